@@ -1,0 +1,26 @@
+"""Charging and V2G schedules for station-based car-sharing fleets."""
+
+from importlib import import_module
+from typing import Any
+
+__version__ = "0.1.0"
+
+# Loaded on first use: worker processes and `--help` should not wait for Pyomo and pandas.
+_HOMES = {
+    "InputError": "errors",
+    "SolveError": "errors",
+    "Scenario": "scenario.scenario",
+    "load": "scenario.load",
+    "Result": "results.result",
+}
+__all__ = sorted(_HOMES)
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

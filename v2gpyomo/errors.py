@@ -1,0 +1,42 @@
+"""The two ways a run can fail: bad input (exit 2) and no valid schedule (exit 1)."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from difflib import get_close_matches
+
+
+@dataclass(frozen=True)
+class Problem:
+    """One fault in the input: where it is, what it is, and (in the message) what to do."""
+
+    message: str
+    file: str | None = None
+    line: int | None = None
+    key: tuple[str, ...] = ()  # the scenario key at fault, from which file and line are found
+
+    def __str__(self) -> str:
+        place = ", ".join(filter(None, [self.file, self.line and f"line {self.line}"]))
+        return f"{place}: {self.message}" if place else self.message
+
+
+class InputError(ValueError):
+    """Bad input or usage. `problems` lists every fault that was found."""
+
+    def __init__(self, problems: str | Problem | Iterable[Problem]) -> None:
+        if isinstance(problems, str):
+            problems = Problem(problems)
+        self.problems = [problems] if isinstance(problems, Problem) else list(problems)
+        super().__init__(self.problems)
+
+    def __str__(self) -> str:
+        return "\n".join(map(str, self.problems))
+
+
+class SolveError(RuntimeError):
+    """No valid schedule: the problem is infeasible, or a solver or a worker failed."""
+
+
+def did_you_mean(word: str, known: Iterable[str]) -> str:
+    """A sentence that suggests the nearest known word, with a leading space; else nothing."""
+    nearest = get_close_matches(word, list(known), n=1)
+    return f' Did you mean "{nearest[0]}"?' if nearest else ""

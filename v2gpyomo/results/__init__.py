@@ -1,0 +1,1 @@
+"""Schedules as arrays, as tables and as a result folder."""

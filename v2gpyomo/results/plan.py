@@ -1,0 +1,21 @@
+"""A schedule as arrays, in the order of a scenario's vehicles, trips and stations."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+
+@dataclass(frozen=True)
+class Plan:
+    charge: np.ndarray  # vehicles by steps, kW
+    discharge: np.ndarray  # vehicles by steps, kW
+    energy: np.ndarray  # vehicles by steps + 1, kWh
+    shortfall: np.ndarray  # by trip, kWh
+    station_power: np.ndarray  # stations by steps, kW
+    # With blocks of one's own, every other variable: (name, group, index as text) to value.
+    # The group is the id of its first station, and empty for the fleet's variables.
+    variables: dict[tuple[str, str, str], float] = field(default_factory=dict)
+
+    @property
+    def fleet_power(self) -> np.ndarray:
+        return self.station_power.sum(axis=0)

@@ -1,0 +1,1 @@
+"""Scenario files, checked and put on the time grid."""

@@ -1,0 +1,66 @@
+"""The schema of `[model]` and `[solve]`: what is modelled, and how it is solved."""
+
+from typing import Any, Literal
+
+from pydantic import BaseModel, ConfigDict, Field
+
+
+class Section(BaseModel):
+    """A table of the scenario file. Unknown keys are errors."""
+
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False, defer_build=True)
+
+
+class ModelOptions(Section):
+    """What is modelled."""
+
+    bidirectional: bool = Field(True, description="`false` forbids all discharge.")
+    shortfall_price: float = Field(10.0, ge=0, description="Per kWh missing at a departure.")
+    shortfall_quadratic: float = Field(0.0, ge=0, description="The paper's k, per kWh squared.")
+    terminal_price: float = Field(
+        1.0, ge=0, description="Per kWh below `final_kwh` at the end; 0 is the paper's free end."
+    )
+    # Any: from Python, a block is given as the function itself.
+    blocks: list[Any] = Field([], description='Your own, as "file.py:name" or "package.module:name".')
+    replace: dict[str, Any] = Field({}, description="A built-in block's name, and yours to take its place.")
+    drop: list[str] = Field([], description="Names of built-in blocks to leave out.")
+
+
+class AdmmOptions(Section):
+    """The ADMM iteration. The defaults need no tuning."""
+
+    rho: float | None = Field(None, gt=0, description="Penalty per kW squared. Default: from the data.")
+    adapt_rho: bool | None = Field(None, description="Balance the residuals. Default: unless `rho` is given.")
+    scale_rho: bool = Field(True, description="Divide `rho` by each station's size; the paper does not.")
+    relaxation: float = Field(1.6, gt=0, lt=2, description="Over-relaxation; 1 is the paper's iteration.")
+    damping: float = Field(0.0, ge=0, description="The paper's gamma (20): holds powers near their last value.")
+    sample_start: bool = Field(True, description="Start from the price that a sample of stations gives.")
+    stop: Literal["gap", "residuals"] = Field(
+        "gap", description="Stop once the gap is proven, or on the paper's residual test alone."
+    )
+    eps_abs: float = Field(1e-6, ge=0, description="Absolute tolerance of the residual test.")
+    eps_rel: float = Field(1e-4, ge=0, description="Relative tolerance of the residual test.")
+    max_iterations: int = Field(300, ge=1, description="Most sweeps before the modes are fixed.")
+    taylor_rho: float = Field(1e-3, gt=0, description="rho of Algorithm 1.")
+    taylor_gamma: float = Field(1e-1, gt=0, description="gamma of Algorithm 1: the weight of the products.")
+    taylor_alpha: float = Field(0.7, gt=0, le=1, description="alpha of Algorithm 1: its damping.")
+    wang_rho: float = Field(1e-2, gt=0, description="rho of Algorithm 2.")
+
+
+class SolveOptions(Section):
+    """How it is solved."""
+
+    method: Literal["auto", "monolithic", "admm"] = Field(
+        "auto", description="All stations in one problem, or each on its own."
+    )
+    complementarity: Literal["auto", "integer", "taylor", "wang", "relaxed"] = Field(
+        "auto", description="How charging and discharging at once is ruled out."
+    )
+    solver: str = Field("auto", description="highs, piqp, scip, gurobi, ipopt, or any name that Pyomo knows.")
+    gap: float = Field(1e-3, ge=0, description="Stop once this relative gap is proven.")
+    time_limit: float | None = Field(None, gt=0, description="Seconds; then the best valid schedule so far.")
+    workers: int | None = Field(None, ge=1, description="Processes. Default: by problem size and cores.")
+    threads: int = Field(1, ge=1, description="Threads that each solver may use.")
+    scheduler: str | None = Field(None, description="Address of a Dask scheduler to run the stations on.")
+    admm: AdmmOptions = Field(default_factory=AdmmOptions)
+    options: dict[str, bool | int | float | str] = Field({}, description="Passed to the solver as they are.")

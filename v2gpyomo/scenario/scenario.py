@@ -1,0 +1,104 @@
+"""A checked scenario on its time grid: what every later stage reads."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from v2gpyomo.errors import InputError, Problem, did_you_mean
+from v2gpyomo.scenario.config import Config
+from v2gpyomo.scenario.trips import AWAY, locate_vehicles, trips_on_grid
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Scenario:
+    """Stations, cars, bookings and series, with every default filled in.
+
+    `stations` and `vehicles` are indexed by id and have every known column: "no limit", "enough" and
+    "none" are infinity, and a profile is a float or the name of a series. Unknown columns are text.
+    `bookings` has `vehicle`, `start`, `end`, `energy_kwh`, `required_kwh`, `to_station` (empty for a round
+    trip) and `booked_at` (NaT if unknown), and includes those outside the horizon.
+    """
+
+    config: Config
+    times: pd.DatetimeIndex  # the start of each step, in the scenario's time zone
+    dt: float  # hours
+    stations: pd.DataFrame
+    vehicles: pd.DataFrame
+    bookings: pd.DataFrame
+    series: Mapping[str, np.ndarray]  # one value a step
+    unusable_series: Mapping[str, Sequence[Problem]] = field(default_factory=dict)  # an error only if used
+    path: Path | None = None  # the scenario file
+    inputs: tuple[Path, ...] = ()  # every file that was read
+    warnings: tuple[str, ...] = ()
+
+    def __repr__(self) -> str:
+        return (
+            f"<Scenario: {len(self.vehicles)} cars at {len(self.stations)} stations, {len(self.trips)} trips, "
+            f"{self.steps} steps from {self.times[0].isoformat()}>"
+        )
+
+    @property
+    def steps(self) -> int:
+        return len(self.times)
+
+    @property
+    def end(self) -> pd.Timestamp:
+        return self.times[-1] + pd.Timedelta(seconds=round(self.dt * 3600))
+
+    def profile(self, value: float | str) -> np.ndarray:
+        """A number or the name of a series, as one value a step."""
+        if not isinstance(value, str):
+            return np.full(self.steps, float(value))
+        if value in self.unusable_series:
+            raise InputError(self.unusable_series[value])
+        if value not in self.series:
+            hint = did_you_mean(value, self.series) or " Add it to series.csv or as [series.NAME]."
+            raise InputError(f'there is no series "{value}".{hint}')
+        return self.series[value]
+
+    def station_profiles(self, column: str) -> np.ndarray:
+        """A profile column of the stations, as stations by steps."""
+        codes, values = pd.factorize(self.stations[column])
+        return np.array([self.profile(value) for value in values]).reshape(-1, self.steps)[codes]
+
+    @cached_property
+    def base_kw(self) -> np.ndarray:
+        """Load less solar power, as stations by steps."""
+        solar = self.stations["pv_kwp"].to_numpy(float)[:, None] * self.station_profiles("pv_profile")
+        return self.station_profiles("load_kw") - solar
+
+    @cached_property
+    def trips(self) -> pd.DataFrame:
+        """The bookings as trips on the grid, in the order of the vehicles and then of time.
+
+        Columns: `vehicle`, `row` (its position in `vehicles`), `start`, `end`, `departure` and `arrival`
+        (steps), `draw_kwh`, `need_kwh`, `on_road_kwh`, `to_station`.
+        """
+        return trips_on_grid(self.bookings, self.vehicles, self.times[0], self.steps, self.dt)
+
+    @cached_property
+    def location(self) -> np.ndarray:
+        """Each car's station (its position in `stations`) in each step, or -1 while it is away."""
+        return locate_vehicles(self.trips, self.vehicles, self.stations, self.steps)
+
+    @property
+    def parked(self) -> np.ndarray:
+        return self.location != AWAY
+
+    def at_stations(self, per_vehicle: np.ndarray) -> np.ndarray:
+        """Sum values by car and step over the cars that are at each station."""
+        cells = (self.location * self.steps + np.arange(self.steps))[self.parked]
+        size = len(self.stations) * self.steps
+        return np.bincount(cells, per_vehicle[self.parked], size).reshape(-1, self.steps).astype(float)
+
+    def only_stations(self, stations: Sequence[str]) -> Scenario:
+        """These stations with their cars. No one-way trip may lead out of them."""
+        vehicles = self.vehicles[self.vehicles["station"].isin(stations)]
+        bookings = self.bookings[self.bookings["vehicle"].isin(vehicles.index)]
+        return replace(self, stations=self.stations.loc[list(stations)], vehicles=vehicles, bookings=bookings)

@@ -1,0 +1,178 @@
+"""Read a CSV, TSV or xlsx file to text cells."""
+
+from __future__ import annotations
+
+import unicodedata
+from collections.abc import Callable, Collection, Iterator
+from itertools import chain, islice
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from v2gpyomo.errors import InputError, Problem
+from v2gpyomo.limits import MAX_COLUMNS, MAX_FILE_BYTES, MAX_ROWS
+from v2gpyomo.tables import layout
+from v2gpyomo.tables.encoding import WESTERN, check_file, detect_encoding
+from v2gpyomo.tables.format import TableFormat
+from v2gpyomo.tables.formulas import unguard
+from v2gpyomo.tables.layout import Record
+from v2gpyomo.tables.records import SAMPLE_ROWS, detect_separator, text_records
+from v2gpyomo.tables.table import MOST_OF_A_KIND, Table, quoted
+from v2gpyomo.tables.workbook import is_workbook, workbook_records
+
+_CELLS_AT_ONCE = 500_000
+_LONGEST_FOOTER = 60
+_INVISIBLE = dict.fromkeys([0x00, 0x1A, 0x200B, 0x200E, 0x200F, 0x2060, 0xFEFF]) | {0xA0: " ", 0x202F: " "}
+
+
+def read_table(
+    path: str | Path,
+    format: TableFormat | None = None,
+    *,
+    expect: Collection[str] = (),
+    keep: Callable[[str], bool] | None = None,
+    name: str | None = None,
+    settings: str = "under [format]",
+) -> Table:
+    """Read a table however it was saved, or raise InputError.
+
+    `expect` holds names that the header may have, which helps to find it. `keep` chooses columns by their
+    header, to save memory. Messages call the file `name`, and tell the user to put a key of `format`
+    in the place that `settings` words.
+    """
+    path, format = Path(path), format or TableFormat()
+    name = name or path.name
+    check_file(path, name, MAX_FILE_BYTES)
+    separator, warnings = None, []
+    if is_workbook(path, name):
+        records = workbook_records(path, name, format.sheet, expect, settings)
+    else:
+        remedy = f'Save it as UTF-8, or set its code page, such as encoding = "cp1250", {settings}.'
+        encoding = detect_encoding(path, name, format.encoding, remedy)
+        if encoding == WESTERN and not format.encoding:
+            warnings.append(
+                f"{name} is not UTF-8, and was read as Windows Western. If letters look wrong: {remedy}"
+            )
+        separator = format.separator or detect_separator(path, encoding, expect)
+        records = text_records(path, name, encoding, separator)
+
+    top = list(islice(records, SAMPLE_ROWS + min(format.header_line or 0, MAX_ROWS)))
+    at = _header_position(top, name, format, expect, settings)
+    header_line, header = top[at][0], [clean(cell) for cell in top[at][1]]
+    if len(header) > MAX_COLUMNS:
+        raise InputError(
+            Problem(f"has {len(header):,} columns; the limit is {MAX_COLUMNS:,}.", name, header_line)
+        )
+    headers = _distinct(header)
+    notes = _notes(top[:at])
+    below = top[at + 1 :]
+    units = {}
+    first = next((i for i, (_, cells) in enumerate(below) if layout.filled(cells)), None)
+    if first is not None and layout.is_unit_row(below[first][1]):
+        units = dict(zip(headers, map(clean, below.pop(first)[1]), strict=False))
+
+    kept = [i for i, title in enumerate(headers) if keep is None or keep(title)]
+    lines, columns = _read_body(chain(below, records), header, kept, name, notes)
+    # A separator at the end of each line makes a column with no name and no content.
+    named = {headers[i]: cells for i, cells in zip(kept, columns, strict=True) if header[i] or cells.any()}
+    cells = pd.DataFrame(named, index=pd.Index(lines, name="line"), dtype=object, copy=False)
+    return Table(name, cells, header_line, separator, format, settings, units, notes, tuple(warnings))
+
+
+def clean(text: str) -> str:
+    """A cell without stray spaces, invisible marks and the guard against formulas."""
+    if not (text.isascii() and text.isprintable()):
+        text = unicodedata.normalize("NFC", text.translate(_INVISIBLE))
+    text = text.strip()
+    if text.startswith('="') and text.endswith('"') and text.count('"') == 2:
+        return text[2:-1]  # how exports keep the zeros of ="007" in a spreadsheet
+    return unguard(text)
+
+
+def _header_position(
+    top: list[Record], name: str, format: TableFormat, expect: Collection[str], settings: str
+) -> int:
+    if not any(layout.filled(cells) for _, cells in top):
+        raise InputError(Problem("is empty. It needs at least a row of column names.", name))
+    if format.header_line:
+        at = next((i for i, (line, cells) in enumerate(top) if line == format.header_line and cells), None)
+    else:
+        at = layout.find_header(top, expect)
+    if at is None:
+        message = f"has no row of column names. Add one, or give its line as header_line {settings}."
+        raise InputError(Problem(message, name, format.header_line or 1))
+    return at
+
+
+def _distinct(header: list[str]) -> list[str]:
+    """Give every column its own name. A repeat gains a star, which `match_headers` sees through."""
+    names: dict[str, None] = {}
+    for position, title in enumerate(header, start=1):
+        title = " ".join(title.split()) or f"column {position}"
+        while title in names:
+            title += "*"
+        names[title] = None
+    return list(names)
+
+
+def _notes(records: list[Record]) -> dict[int, str]:
+    return {line: ", ".join(texts) for line, cells in records if (texts := layout.filled(cells))}
+
+
+def _read_body(
+    records: Iterator[Record], header: list[str], kept: list[int], name: str, notes: dict[int, str]
+) -> tuple[np.ndarray, list[np.ndarray]]:
+    """Lines and columns. Rows are taken in batches, so that equal cells soon share one string."""
+    width = len(header)
+    batch_size = _CELLS_AT_ONCE // width + _LONGEST_FOOTER
+    lines: list[np.ndarray] = []
+    columns: list[list[np.ndarray]] = [[] for _ in kept]
+    problems: list[Problem] = []
+    held: list[Record] = []  # the last rows so far: they may be the footer
+    done = False
+    while not done:
+        fresh = list(islice(records, batch_size))
+        batch, done = held + fresh, len(fresh) < batch_size
+        cut = max(0, len(batch) - _LONGEST_FOOTER)
+        if done:
+            cut += layout.footer_start(batch[cut:], width)
+            notes.update(_notes(batch[cut:]))
+        batch, held = batch[:cut], batch[cut:]
+        rows = _regular_rows(batch, header, name, problems)
+        lines.append(np.array([line for line, _ in rows], dtype=np.int64))
+        if sum(map(len, lines)) > MAX_ROWS:
+            raise InputError(Problem(f"has more than {MAX_ROWS:,} rows. Cut it to what you need.", name))
+        grid = np.array([cells for _, cells in rows], dtype=object).reshape(-1, width)
+        for parts, position in zip(columns, kept, strict=True):
+            codes, texts = pd.factorize(grid[:, position])
+            parts.append(np.array([clean(text) for text in texts], dtype=object)[codes])
+    if problems:
+        more = len(problems) - MOST_OF_A_KIND
+        rest = [Problem(f"and {more:,} more of this kind.", name)] if more > 0 else []
+        raise InputError(problems[:MOST_OF_A_KIND] + rest)
+    return np.concatenate(lines), [np.concatenate(columns.pop(0)) for _ in kept]
+
+
+def _regular_rows(batch: list[Record], header: list[str], name: str, problems: list[Problem]) -> list[Record]:
+    """Rows of the header's width, without empty rows, remarks and repeats of the header."""
+    width, rows = len(header), []
+    for record in batch:
+        line, cells = record
+        if len(cells) == width and cells[0][:1].isalnum() and cells[0].rstrip() != header[0]:
+            rows.append(record)
+            continue
+        texts = [clean(cell) for cell in cells]
+        if not any(texts) or layout.is_comment(texts) or texts == header:
+            continue
+        if not any(texts[width:]):
+            rows.append((line, (cells + [""] * width)[:width]))
+        elif len(problems) >= MOST_OF_A_KIND:
+            problems.append(problems[-1])  # only counted
+        else:
+            message = (
+                f"the row has more cells than the header's {width}: {quoted(next(filter(None, texts[width:])))} "
+                "is left over. Put quotation marks around a cell that holds the separator."
+            )
+            problems.append(Problem(message, name, line))
+    return rows

@@ -1,0 +1,67 @@
+"""A table as text, with the place of every cell."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+
+import numpy as np
+import pandas as pd
+
+from v2gpyomo.errors import Problem
+from v2gpyomo.tables.format import TableFormat
+
+MOST_OF_A_KIND = 8
+_LONGEST_QUOTE = 60
+_NO_VALUE = frozenset(
+    {"", "-", "--", "\N{EN DASH}", "\N{EM DASH}", "na", "n/a", "#n/a", "#nv", "n/e", "null", "none", "\\n"}
+)
+
+
+def is_missing(text: str) -> bool:
+    """Whether a cell that should hold a number or a time says that there is none."""
+    return text.lower() in _NO_VALUE
+
+
+def quoted(text: str) -> str:
+    """A cell as a message shows it: short, and with no control characters."""
+    shown = "".join(c if c.isprintable() else repr(c)[1:-1] for c in text[:_LONGEST_QUOTE])
+    return f'"{shown}..."' if len(text) > _LONGEST_QUOTE else f'"{shown}"'
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    """Text cells with no stray spaces. The index of `cells` is the line on which each row starts."""
+
+    name: str  # the file, as messages call it
+    cells: pd.DataFrame
+    header_line: int = 1
+    separator: str | None = None  # None for a workbook or JSON
+    format: TableFormat = field(default_factory=TableFormat)
+    settings: str = "under [format]"  # where the user can put the keys of `format`
+    units: Mapping[str, str] = field(default_factory=dict)  # by header, from a row of units
+    notes: Mapping[int, str] = field(default_factory=dict)  # title and footer lines, by line
+    warnings: tuple[str, ...] = ()
+
+    def __len__(self) -> int:
+        return len(self.cells)
+
+    @property
+    def headers(self) -> list[str]:
+        return list(self.cells.columns)
+
+    @property
+    def lines(self) -> np.ndarray:
+        return self.cells.index.to_numpy()
+
+    def text(self, header: str) -> np.ndarray:
+        return self.cells[header].to_numpy(object)
+
+    def problems(self, faulty: np.ndarray, message: Callable[[int], str]) -> list[Problem]:
+        """A problem for each row of a mask, worded from its position. A flood is cut short."""
+        rows = np.flatnonzero(faulty)
+        found = [Problem(message(row), self.name, int(self.lines[row])) for row in rows[:MOST_OF_A_KIND]]
+        if len(rows) > MOST_OF_A_KIND:
+            more = f"and {len(rows) - MOST_OF_A_KIND:,} more of this kind, up to line {self.lines[rows[-1]]}."
+            found.append(Problem(more, self.name, int(self.lines[rows[MOST_OF_A_KIND]])))
+        return found

@@ -1,21 +1,83 @@
 """The schema of `scenario.toml`."""
 
-from typing import Any, Literal
+import datetime as dt
+from typing import Annotated, Any, Literal
 
-from pydantic import Field
+from pydantic import BeforeValidator, Field
 
+from v2gpyomo.limits import MAX_DAYS, MAX_STEPS
 from v2gpyomo.scenario.options import ModelOptions, Section, SolveOptions
+from v2gpyomo.series.sources import SeriesSource
+from v2gpyomo.tables.format import TableFormat, ZoneName
+
+
+def _moment(value: Any) -> Any:
+    """A date stands for its midnight. Pydantic would take a bare number for seconds since 1970."""
+    try:
+        moment = value if isinstance(value, dt.datetime) else dt.datetime.fromisoformat(str(value).strip())
+    except ValueError:
+        raise ValueError(f'"{value}" is not a time. Write it like 2024-06-04T00:00:00.') from None
+    if not 1970 <= moment.year < 2180:
+        raise ValueError(f"the year {moment.year} is out of range. Use one from 1970 to 2179.")
+    return moment
+
+
+class Horizon(Section):
+    """The time grid. Give `steps` or `days`."""
+
+    start: Annotated[dt.datetime, BeforeValidator(_moment)] = Field(
+        description="The start of the first step."
+    )
+    timezone: ZoneName = Field(
+        "UTC", description="Of times with no offset, here and in tables, and of results."
+    )
+    steps: int | None = Field(None, ge=1, le=MAX_STEPS, description="The number of steps.")
+    days: int | None = Field(
+        None,
+        ge=1,
+        le=MAX_DAYS,
+        description="Calendar days, so 92 or 100 quarter-hours when the clocks change.",
+    )
+    step_minutes: int = Field(15, ge=1, le=1440, description="The length of a step.")
+
+
+class Files(Section):
+    """The tables. One that is not named is looked for beside the scenario, then beside what it extends."""
+
+    stations: str = Field("stations.csv", description="The table of stations.")
+    vehicles: str = Field("vehicles.csv", description="The table of cars.")
+    bookings: str | Literal[False] = Field("bookings.csv", description="May be absent; `false` for none.")
+    series: str | list[str] | Literal[False] = Field(
+        "series.csv", description="One file or a list. May be absent; `false` for none."
+    )
+
+
+class Formats(TableFormat):
+    """How tables are written. Each key is detected unless it is given."""
+
+    stations: TableFormat | None = Field(None, description="The same keys, for this table alone.")
+    vehicles: TableFormat | None = Field(None, description="The same keys, for this table alone.")
+    bookings: TableFormat | None = Field(None, description="The same keys, for this table alone.")
+    series: TableFormat | None = Field(None, description="The same keys, for the files of `files.series`.")
+
+    def of(self, table: str) -> TableFormat:
+        return (getattr(self, table) or self).over(self)
 
 
 class Config(Section):
     """A scenario file, after `extends` and overrides."""
 
+    extends: str | None = Field(None, description="A scenario to build on. Tables merge key by key.")
     currency: str = Field("CHF", description="A label for prices and costs.")
-    model: ModelOptions = Field(default_factory=ModelOptions)
+    horizon: Horizon = Field(description="The time grid.")
+    files: Files = Field(default_factory=Files, description="The tables.")
+    format: Formats = Field(default_factory=Formats, description="How tables are written.")
+    series: dict[str, SeriesSource] = Field({}, description="Series by name; `false` removes one.")
+    model: ModelOptions = Field(default_factory=ModelOptions, description="What is modelled.")
     objective: dict[str, dict[str, Any] | Literal[False]] = Field(
         {}, description="Terms and their keys, which each term's block checks; `false` removes one."
     )
-    solve: SolveOptions = Field(default_factory=SolveOptions)
+    solve: SolveOptions = Field(default_factory=SolveOptions, description="How it is solved.")
 
     @property
     def terms(self) -> dict[str, dict[str, Any]]:

@@ -1,8 +1,13 @@
 """Column names as people write them."""
 
 import unicodedata
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from difflib import get_close_matches
+
+from v2gpyomo.errors import InputError, Problem
+from v2gpyomo.tables.table import Table, quoted
+
+_MOST_LISTED = 20
 
 
 def header_key(header: str) -> str:
@@ -25,3 +30,30 @@ def near_misses(headers: Iterable[str], known: Iterable[str], cutoff: float = 0.
     names = {header_key(name): name for name in known}
     nearest = {header: get_close_matches(header_key(header), names, 1, cutoff) for header in headers}
     return {header: names[keys[0]] for header, keys in nearest.items() if keys}
+
+
+def find_column(table: Table, part: str, prefer: Collection[str] = ()) -> str:
+    """The header that `part` spells or is a unique part of, or InputError. `prefer` settles a tie."""
+    key = header_key(part)
+    for fitting in (
+        [header for header in table.headers if header.rstrip("*") == part],
+        [header for header in table.headers if key and header_key(header) == key],
+        [header for header in table.headers if part.casefold() in header.casefold()],
+        [header for header in table.headers if key and key in header_key(header)],
+    ):
+        fitting = [header for header in fitting if header in prefer] or fitting
+        if len(fitting) == 1:
+            return fitting[0]
+        if fitting:
+            message = f'"{part}" fits several columns: {listing(fitting)}. Give more of the header.'
+            break
+    else:
+        message = f'has no column "{part}". It has {listing(table.headers)}.'
+    raise InputError(Problem(message, table.name, table.header_line))
+
+
+def listing(texts: Iterable[str]) -> str:
+    """Names for a message; a long list is cut short."""
+    names = list(texts)
+    more = f" and {len(names) - _MOST_LISTED:,} more" if len(names) > _MOST_LISTED else ""
+    return ", ".join(map(quoted, names[:_MOST_LISTED])) + more

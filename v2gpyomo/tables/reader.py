@@ -1,4 +1,4 @@
-"""Read a CSV, TSV or xlsx file to text cells."""
+"""Read a CSV, TSV, xlsx or JSON file to text cells."""
 
 from __future__ import annotations
 
@@ -16,6 +16,7 @@ from v2gpyomo.tables import layout
 from v2gpyomo.tables.encoding import WESTERN, check_file, detect_encoding
 from v2gpyomo.tables.format import TableFormat
 from v2gpyomo.tables.formulas import unguard
+from v2gpyomo.tables.json_table import is_json, read_json_table
 from v2gpyomo.tables.layout import Record
 from v2gpyomo.tables.records import SAMPLE_ROWS, detect_separator, text_records
 from v2gpyomo.tables.table import MOST_OF_A_KIND, Table, quoted
@@ -50,6 +51,8 @@ def read_table(
     else:
         remedy = f'Save it as UTF-8, or set its code page, such as encoding = "cp1250", {settings}.'
         encoding = detect_encoding(path, name, format.encoding, remedy)
+        if is_json(path, encoding):
+            return read_json_table(path, name, encoding, format, settings)
         if encoding == WESTERN and not format.encoding:
             warnings.append(
                 f"{name} is not UTF-8, and was read as Windows Western. If letters look wrong: {remedy}"

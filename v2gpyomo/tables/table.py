@@ -42,6 +42,7 @@ class Table:
     units: Mapping[str, str] = field(default_factory=dict)  # by header, from a row of units
     notes: Mapping[int, str] = field(default_factory=dict)  # title and footer lines, by line
     warnings: tuple[str, ...] = ()
+    numbered: str = "line"  # what the index counts: "record" in JSON
 
     def __len__(self) -> int:
         return len(self.cells)
@@ -57,11 +58,16 @@ class Table:
     def text(self, header: str) -> np.ndarray:
         return self.cells[header].to_numpy(object)
 
+    def problem(self, message: str, line: int) -> Problem:
+        if self.numbered == "line":
+            return Problem(message, self.name, int(line))
+        return Problem(message, f"{self.name}, {self.numbered} {line}")
+
     def problems(self, faulty: np.ndarray, message: Callable[[int], str]) -> list[Problem]:
         """A problem for each row of a mask, worded from its position. A flood is cut short."""
-        rows = np.flatnonzero(faulty)
-        found = [Problem(message(row), self.name, int(self.lines[row])) for row in rows[:MOST_OF_A_KIND]]
+        rows, lines = np.flatnonzero(faulty), self.lines
+        found = [self.problem(message(row), lines[row]) for row in rows[:MOST_OF_A_KIND]]
         if len(rows) > MOST_OF_A_KIND:
-            more = f"and {len(rows) - MOST_OF_A_KIND:,} more of this kind, up to line {self.lines[rows[-1]]}."
-            found.append(Problem(more, self.name, int(self.lines[rows[MOST_OF_A_KIND]])))
+            more = f"and {len(rows) - MOST_OF_A_KIND:,} more of this kind, up to {self.numbered} {lines[rows[-1]]}."
+            found.append(self.problem(more, lines[rows[MOST_OF_A_KIND]]))
         return found

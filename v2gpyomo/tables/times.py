@@ -1,7 +1,9 @@
 """Columns of dates and times, and the clock changes that make some of them impossible or ambiguous."""
 
 import re
+from contextlib import suppress
 from dataclasses import dataclass
+from zoneinfo import ZoneInfo
 
 import numpy as np
 import pandas as pd
@@ -11,6 +13,8 @@ from v2gpyomo.tables.spellings import Fields, calendar_days, split_fields
 from v2gpyomo.tables.table import Table, is_missing, quoted
 
 NO_TIME = np.datetime64("NaT", "us")
+CENTRAL_EUROPE = "Europe/Berlin"
+_REGIONS = {"CES?T|MES?Z": CENTRAL_EUROPE, "EES?T": "Europe/Helsinki", "WES?T|BST": "Europe/Lisbon"}
 _EPOCH = re.compile(r"\d{10}(?:\d{3})?(?:\.\d+)?")  # seconds or milliseconds since 1970
 _SERIAL = re.compile(r"[3-6]\d{4}(?:[.,]\d+)?")  # a spreadsheet's days since 1900
 _EVIDENCE_ROWS = 2000
@@ -40,16 +44,33 @@ class ClockTimes:
         return earlier, later
 
 
+def zones_named(text: str) -> list[str]:
+    """The time zones that a header such as `MTU (CET/CEST)` may mean, the likeliest first."""
+    for name in re.findall(r"[A-Z][a-z]+/[A-Z][A-Za-z_]+", text):
+        with suppress(KeyError, ValueError, OSError):
+            return [ZoneInfo(name).key]
+    for names, zone in _REGIONS.items():
+        if re.search(rf"(?<![A-Za-z])({names})(?![A-Za-z])", text):
+            # "CET" alone is mostly the local clock, and sometimes winter time all year.
+            return [zone, "Etc/GMT-1"] if zone == CENTRAL_EUROPE and "/" not in text else [zone]
+    if found := re.search(
+        r"(?<![a-z])(?:utc|gmt) ?(?:([-+])0?(1[0-2]|\d)(?::00)?)?(?![a-z\d:+-])", text, re.I
+    ):
+        hours = int(f"{found[1]}{found[2]}") if found[1] else 0
+        return [f"Etc/GMT{-hours:+d}", *([CENTRAL_EUROPE] if hours in (1, 2) else [])] if hours else ["UTC"]
+    return []
+
+
 def parse_times(
     table: Table, header: str, timezone: str, *, rows: np.ndarray | None = None
 ) -> tuple[pd.DatetimeIndex, list[Problem]]:
     """A column as times in `timezone`, NaT where a cell is empty or at fault, and the problems.
 
-    Times with no offset are in the table's own zone if its format gives one. `rows` is a mask of the rows
-    whose faults matter.
+    Times with no offset are in the zone of the table's format, else of the header, else in `timezone`.
+    `rows` is a mask of the rows whose faults matter.
     """
     written, problems = parse_clock_times(table, header, rows=rows)
-    zone, cells = table.format.timezone or timezone, table.text(header)
+    zone, cells = table.format.timezone or [*zones_named(header), timezone][0], table.text(header)
     earlier, later = written.instants(zone)
     matters = True if rows is None else rows
     problems += table.problems(

@@ -1,0 +1,86 @@
+"""The schema of the stations, vehicles and bookings tables."""
+
+import math
+from dataclasses import dataclass
+from typing import Literal
+
+LARGEST = 1e9  # above it a value is a slip, and solvers fail
+
+
+@dataclass(frozen=True)
+class Column:
+    """One known column. An empty cell takes `default`; a text there names the column to copy."""
+
+    name: str
+    kind: Literal["id", "number", "count", "profile", "time"]
+    unit: str
+    description: str
+    default: float | str | None = None
+    required: bool = False
+    positive: bool = False  # otherwise a number may be 0, and a profile may be anything
+    most: float = LARGEST
+    default_in_words: str = ""
+
+
+STATIONS = (
+    Column("station", "id", "", "Its id.", required=True),
+    Column(
+        "max_import_kw", "number", "kW", "The most that it may draw.", math.inf, default_in_words="no limit"
+    ),
+    Column("max_export_kw", "number", "kW", "The most that it may feed in.", "max_import_kw"),
+    Column(
+        "chargers",
+        "count",
+        "",
+        "Cars that can charge or discharge at once.",
+        math.inf,
+        default_in_words="enough",
+    ),
+    Column("buy_price", "profile", "per kWh", "Paid for energy drawn; may be negative.", 0.0),
+    Column("sell_price", "profile", "per kWh", "Earned for energy fed in; may be above `buy_price`.", 0.0),
+    Column("load_kw", "profile", "kW", "Other consumption behind the same connection.", 0.0),
+    Column("pv_kwp", "number", "kWp", "Installed solar power.", 0.0),
+    Column("pv_profile", "profile", "kW per kWp", "Solar power is this times `pv_kwp`.", 0.0),
+)
+VEHICLES = (
+    Column("vehicle", "id", "", "Its id.", required=True),
+    Column("station", "id", "", "Where it is at the start.", required=True),
+    Column("capacity_kwh", "number", "kWh", "Usable battery size.", required=True, positive=True),
+    Column(
+        "initial_kwh", "number", "kWh", "At the start, or when it left if it is away then.", required=True
+    ),
+    Column("max_charge_kw", "number", "kW", "Most charging power, on the grid's side.", required=True),
+    Column("min_kwh", "number", "kWh", "The reserve.", 0.0),
+    Column("final_kwh", "number", "kWh", "Wanted at the end.", "initial_kwh"),
+    Column("max_discharge_kw", "number", "kW", "Most discharging power; 0 is a one-directional car.", 0.0),
+    Column("min_charge_kw", "number", "kW", "Charging power is 0 or at least this.", 0.0),
+    Column("min_discharge_kw", "number", "kW", "Discharging power is 0 or at least this.", 0.0),
+    Column("charge_efficiency", "number", "", "From the grid to the battery.", 0.95, positive=True, most=1),
+    Column(
+        "discharge_efficiency", "number", "", "From the battery to the grid.", 0.95, positive=True, most=1
+    ),
+    Column(
+        "self_discharge_hours",
+        "number",
+        "h",
+        "Time constant.",
+        math.inf,
+        positive=True,
+        default_in_words="none",
+    ),
+    Column("kwh_per_km", "number", "kWh/km", "Needed where a booking gives `km`.", positive=True),
+)
+BOOKINGS = (
+    Column("vehicle", "id", "", "The car that is booked.", required=True),
+    Column("start", "time", "", "When it leaves.", required=True),
+    Column("end", "time", "", "When it is back.", required=True),
+    Column("energy_kwh", "number", "kWh", "What the trip takes from the battery. Give this or `km`."),
+    Column("km", "number", "km", "The distance; used where `energy_kwh` is empty."),
+    Column("required_kwh", "number", "kWh", "Least battery energy wanted at departure.", 0.0),
+    Column("to_station", "id", "", "Where a one-way trip ends.", default_in_words="where it left"),
+    Column(
+        "booked_at", "time", "", "When the booking became known; for forecasts.", default_in_words="unknown"
+    ),
+)
+TABLES = {"stations": STATIONS, "vehicles": VEHICLES, "bookings": BOOKINGS}
+PROFILE_COLUMNS = tuple(column.name for column in STATIONS if column.kind == "profile")

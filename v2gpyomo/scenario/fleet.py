@@ -1,0 +1,148 @@
+"""What must hold between the cells and the tables of stations, vehicles and bookings."""
+
+import numpy as np
+import pandas as pd
+
+from v2gpyomo.errors import Problem, did_you_mean
+from v2gpyomo.limits import MAX_STATIONS, MAX_VEHICLE_STEPS, MAX_VEHICLES
+from v2gpyomo.scenario.typed_table import TypedTable
+from v2gpyomo.tables.table import quoted
+
+_AT_MOST = (
+    ("initial_kwh", "capacity_kwh"),
+    ("final_kwh", "capacity_kwh"),
+    ("min_kwh", "capacity_kwh"),
+    ("min_charge_kw", "max_charge_kw"),
+    ("min_discharge_kw", "max_discharge_kw"),
+)
+
+
+def size_problems(kind: str, name: str, rows: int, steps: int) -> list[Problem]:
+    """Too few or too many stations or vehicles."""
+    most = MAX_VEHICLES if kind == "vehicles" else MAX_STATIONS
+    if rows == 0:
+        return [Problem(f"has no {kind}. Add a row for each under the header.", name)]
+    if rows > most:
+        return [Problem(f"has {rows:,} {kind}; the limit is {most:,}. Split the fleet.", name)]
+    if rows * steps > MAX_VEHICLE_STEPS:
+        message = f"{rows:,} {kind} times {steps:,} steps pass the limit of {MAX_VEHICLE_STEPS:,}."
+        return [Problem(f"{message} Shorten the horizon, or lengthen its steps.", name)]
+    return []
+
+
+def check_stations(stations: TypedTable) -> None:
+    _check_unique(stations, "station")
+    dark = (stations.values["pv_kwp"] > 0) & stations.blank("pv_profile")
+    found = stations.table.problems(dark, lambda _: "pv_kwp has no effect, since pv_profile is empty.")
+    stations.warnings += map(str, found[:1])
+
+
+def check_vehicles(vehicles: TypedTable, stations: TypedTable | None) -> None:
+    _check_unique(vehicles, "vehicle")
+    _check_known(vehicles, "station", stations, "station")
+    values = vehicles.values
+    # A fleet-wide minimum is no fault in a car that cannot discharge at all.
+    values["min_discharge_kw"] = np.where(values["max_discharge_kw"] == 0, 0.0, values["min_discharge_kw"])
+    for smaller, larger in _AT_MOST:
+        _check_order(vehicles, smaller, larger)
+
+
+def check_bookings(bookings: TypedTable, vehicles: TypedTable | None, stations: TypedTable | None) -> None:
+    """Check the bookings, and turn their distances into energies."""
+    table, values = bookings.table, bookings.values
+    _check_known(bookings, "vehicle", vehicles, "vehicle")
+    if stations is not None and "to_station" in bookings.headers:
+        # "-" or "NA" is a round trip, unless a station has that name.
+        none = bookings.blank("to_station") & ~_among(values["to_station"], stations.values["station"])
+        values["to_station"] = np.where(none, "", values["to_station"])
+        _check_known(bookings, "to_station", stations, "station")
+    start, end = values["start"], values["end"]
+    bookings.problems += table.problems(
+        end <= start,
+        lambda row: (
+            f"end ({end[row]:%Y-%m-%d %H:%M}) is not after start ({start[row]:%Y-%m-%d %H:%M}). Correct one."
+        ),
+    )
+    repeated = pd.DataFrame({key: values[key] for key in ("vehicle", "start", "end")}).duplicated().to_numpy()
+    repeats = table.problems(
+        repeated, lambda _: "this booking repeats an earlier one, so its energy counts twice."
+    )
+    bookings.warnings += map(str, repeats)
+    _resolve_distances(bookings, vehicles)
+
+
+def as_frame(typed: TypedTable, index: str | None = None) -> pd.DataFrame:
+    columns = {name: values for name, values in typed.values.items() if name != index}
+    return pd.DataFrame(columns, index=pd.Index(typed.values[index], name=index) if index else None)
+
+
+def _resolve_distances(bookings: TypedTable, vehicles: TypedTable | None) -> None:
+    table, values = bookings.table, bookings.values
+    km, by_distance = values.pop("km"), bookings.blank("energy_kwh")
+    if not {"energy_kwh", "km"} & set(bookings.headers):
+        message = 'has no column "energy_kwh" or "km". Add one of them.'
+        bookings.problems.append(table.problem(message, table.header_line))
+        return
+    neither = by_distance & bookings.blank("km")
+    bookings.problems += table.problems(
+        neither, lambda _: "the booking has no energy_kwh and no km. Give one."
+    )
+    if vehicles is None or not by_distance.any():
+        return
+    row_of = dict(zip(vehicles.values["vehicle"], range(len(vehicles.table)), strict=True))
+    codes, ids = pd.factorize(values["vehicle"])
+    cars = np.array([row_of.get(car, -1) for car in ids])[codes]
+    needed = np.zeros(len(vehicles.table), dtype=bool)
+    needed[cars[by_distance & ~neither & (cars >= 0)]] = True
+    vehicles.problems += vehicles.table.problems(
+        needed & vehicles.blank("kwh_per_km"),
+        lambda row: (
+            f"vehicle {quoted(vehicles.values['vehicle'][row])} has no kwh_per_km, but {table.name} gives its "
+            f"trip in km on line {table.lines[(by_distance & (cars == row)).argmax()]}. Add it, such as 0.18."
+        ),
+    )
+    values["energy_kwh"] = np.where(
+        by_distance, km * vehicles.values["kwh_per_km"][cars], values["energy_kwh"]
+    )
+
+
+def _among(ids: np.ndarray, known: np.ndarray) -> np.ndarray:
+    return pd.Index(ids, dtype=object).isin(known)
+
+
+def _check_unique(typed: TypedTable, column: str) -> None:
+    ids, lines = typed.values[column], typed.table.lines
+    typed.problems += typed.table.problems(
+        pd.Index(ids, dtype=object).duplicated() & (ids != ""),
+        lambda row: (
+            f"{column} {quoted(ids[row])} is already on line {lines[(ids == ids[row]).argmax()]}. "
+            "Remove one, or give each its own id."
+        ),
+    )
+
+
+def _check_known(typed: TypedTable, column: str, other: TypedTable | None, key: str) -> None:
+    if other is None or key not in other.headers:
+        return
+    ids, known = typed.values[column], other.values[key]
+
+    def message(row: int) -> str:
+        # Spreadsheets drop the zeros of 007 and add ".0", which leaves little likeness.
+        loose = {_loosely(name): name for name in known}.get(_loosely(ids[row]))
+        hint = f' Did you mean "{loose}"? Ids are text.' if loose else did_you_mean(ids[row], known)
+        return f"{column} {quoted(ids[row])} is not in {other.table.name}.{hint or ' Add it there.'}"
+
+    typed.problems += typed.table.problems(~_among(ids, known) & (ids != ""), message)
+
+
+def _loosely(name: str) -> str:
+    return name.casefold().lstrip("0").removesuffix(".0")
+
+
+def _check_order(typed: TypedTable, smaller: str, larger: str) -> None:
+    low, high = typed.values[smaller], typed.values[larger]
+    if (low > high).any():
+        typed.problems += typed.table.problems(
+            (low > high) & ~typed.blank(smaller),
+            lambda row: f"{smaller} is {low[row]:g}, above {larger} ({high[row]:g}). Correct one of them.",
+        )

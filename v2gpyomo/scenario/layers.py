@@ -1,0 +1,178 @@
+"""Scenario files as layers: each over the one that it extends, with the overrides on top."""
+
+import os
+import re
+import tomllib
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+from v2gpyomo.errors import InputError, Problem, did_you_mean
+from v2gpyomo.scenario.toml_file import line_of_key, read_toml
+from v2gpyomo.series.sources import source_kind
+
+SCENARIO_FILE = "scenario.toml"
+_OVERRIDES = "--set"
+_MOST_LAYERS = 50
+
+
+@dataclass(frozen=True)
+class Layer:
+    """The keys of one file, or of the overrides. Their paths are absolute."""
+
+    name: str
+    keys: dict[str, Any]
+    path: Path | None = None
+    text: str = ""
+
+
+def parse_overrides(settings: Iterable[str]) -> dict[str, Any]:
+    """`KEY=VALUE` texts as overrides. A value is TOML if it parses as TOML, and else a bare string."""
+    overrides = {}
+    for setting in settings:
+        key, equals, text = (part.strip() for part in setting.partition("="))
+        if not key or not equals:
+            raise InputError(Problem(f'"{setting}" is not KEY=VALUE, such as solve.gap=0.01.', _OVERRIDES))
+        try:
+            overrides[key] = tomllib.loads(f"value = {text}")["value"]
+        except (ValueError, RecursionError):
+            overrides[key] = text
+    return overrides
+
+
+def read_layers(path: str | os.PathLike[str], overrides: Mapping[str, Any]) -> list[Layer]:
+    """The overrides, the scenario, then what it extends, and so on."""
+    nested: dict[str, Any] = {}
+    for key, value in overrides.items():
+        for part in reversed(_key_parts(key)):
+            value = {part: value}
+        nested = _merge(nested, value, None)
+    layers = [Layer(_OVERRIDES, _anchored(nested, Path.cwd()))]
+    file = _scenario_file(Path(path))
+    top = file.parent
+    while True:
+        name = display_name(file, top)
+        text, keys = read_toml(file, name)
+        layers.append(Layer(name, _anchored(keys, file.parent), file, text))
+        naming = layers[0] if len(layers) == 2 and "extends" in nested else layers[-1]
+        if not isinstance(base := naming.keys.get("extends"), str):
+            return layers
+        try:
+            file = _scenario_file(Path(base))
+            chain = [layer.path for layer in layers[1:] if layer.path]
+            if any(map(file.samefile, chain)) or len(chain) > _MOST_LAYERS:
+                names = " -> ".join(display_name(link, top) for link in [*chain, file])
+                raise InputError(
+                    f"the scenarios extend each other in a cycle: {names}. Remove one `extends`."
+                )
+        except InputError as error:
+            raise InputError(locate(Problem(str(error), key=("extends",)), [naming])) from None
+
+
+def merged(layers: Sequence[Layer]) -> dict[str, Any]:
+    keys: dict[str, Any] = {}
+    for layer in reversed(layers):
+        keys = _merge(keys, layer.keys, ())
+    if isinstance(keys.get("series"), dict):
+        keys["series"] = {name: source for name, source in keys["series"].items() if source is not False}
+    return keys
+
+
+def locate(problem: Problem, layers: Sequence[Layer]) -> Problem:
+    """Give a problem with a key the file and line of that key, or of the nearest table around it."""
+    if problem.file or not problem.key:
+        return problem
+    for depth in range(len(problem.key), 0, -1):
+        for layer in layers:
+            if _has(layer.keys, problem.key[:depth]):
+                return replace(problem, file=layer.name, line=line_of_key(layer.text, problem.key[:depth]))
+    return replace(problem, file=next((layer.name for layer in layers if layer.path), None))
+
+
+def display_name(path: Path, folder: Path) -> str:
+    """A file as messages call it: from the scenario's folder, unless that is the longer way."""
+    try:
+        return min(os.path.relpath(path, folder), str(path), key=len)
+    except ValueError:  # on another drive
+        return str(path)
+
+
+def _scenario_file(path: Path) -> Path:
+    path = Path(os.path.abspath(os.path.expanduser(path)))
+    file = path / SCENARIO_FILE if os.path.isdir(path) else path
+    if os.path.isfile(file):
+        return file
+    beside = os.listdir(file.parent) if os.path.isdir(file.parent) and os.access(file.parent, os.R_OK) else []
+    hint = did_you_mean(file.name, beside) or f" Give a folder with a {SCENARIO_FILE}, or that file."
+    raise InputError(f"there is no scenario at {file}.{hint}")
+
+
+def _key_parts(key: str) -> list[str]:
+    if not re.fullmatch(r'("[^"]+"|[^."]+)(\.("[^"]+"|[^."]+))*', key):
+        raise InputError(Problem(f'"{key}" is not a key. Write it like solve.gap.', _OVERRIDES))
+    return [part.strip().strip('"') for part in re.findall(r'"[^"]+"|[^."]+', key)]
+
+
+def _has(keys: Any, path: Sequence[str]) -> bool:
+    for part in path:
+        if not isinstance(keys, dict) or part not in keys:
+            return False
+        keys = keys[part]
+    return True
+
+
+def _merge(base: dict[str, Any], over: Mapping[str, Any], path: tuple[str, ...] | None) -> dict[str, Any]:
+    """Key by key. Within one layer `path` is None, and no key displaces another."""
+    result = dict(base)
+    if path == ("horizon",) and {"steps", "days"} & set(over):
+        result = {key: value for key, value in base.items() if key not in ("steps", "days")}
+    for key, value in over.items():
+        under = result.get(key)
+        if isinstance(value, Mapping):
+            if not isinstance(under, dict) or (path == ("series",) and _changes_kind(under, dict(value))):
+                under = {}
+            value = _merge(under, value, None if path is None else (*path, key))
+        result[key] = value
+    return result
+
+
+def _changes_kind(under: dict[str, Any], over: dict[str, Any]) -> bool:
+    """Whether a tariff replaces a file, or a file a tariff: their keys do not mix."""
+    was_tariff = source_kind(under) == "<tariff>"
+    return "file" in over if was_tariff else source_kind(over) == "<tariff>"
+
+
+def _anchored(keys: dict[str, Any], folder: Path) -> dict[str, Any]:
+    """The keys with every path made absolute. Values of the wrong type are left for the schema to report."""
+
+    def file(value: Any) -> Any:
+        if isinstance(value, list | tuple):
+            return [file(item) for item in value]
+        if not isinstance(value, str | os.PathLike):
+            return value
+        # A scenario written on Windows should run anywhere.
+        text = os.path.expanduser(os.fspath(value).strip().replace("\\", "/").replace("\0", ""))
+        return os.path.abspath(folder / text)
+
+    def block(value: Any) -> Any:
+        source, colon, name = value.rpartition(":") if isinstance(value, str) else ("", "", "")
+        return f"{file(source)}{colon}{name}" if source.strip().lower().endswith(".py") else value
+
+    def table(parent: dict[str, Any], name: str) -> dict[str, Any]:
+        return parent[name] if isinstance(parent.get(name), dict) else {}
+
+    keys = _merge({}, keys, None)  # a copy
+    files, series, model = (table(keys, name) for name in ("files", "series", "model"))
+    places = [
+        (keys, "extends"),
+        *((files, name) for name in files),
+        *((table(series, n), "file") for n in series),
+    ]
+    for parent, key in places:
+        if key in parent:
+            parent[key] = file(parent[key])
+    if isinstance(blocks := model.get("blocks"), str | list | tuple) or callable(blocks):
+        model["blocks"] = [block(item) for item in (blocks if isinstance(blocks, list | tuple) else [blocks])]
+    table(model, "replace").update({name: block(value) for name, value in table(model, "replace").items()})
+    return keys

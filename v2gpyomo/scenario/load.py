@@ -1,0 +1,136 @@
+"""From a scenario's files to a checked `Scenario`, with all problems reported at once."""
+
+import os
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import pandas as pd
+
+from v2gpyomo.errors import InputError, Problem
+from v2gpyomo.scenario import fleet
+from v2gpyomo.scenario.cautions import cautions
+from v2gpyomo.scenario.columns import TABLES
+from v2gpyomo.scenario.horizon import time_grid
+from v2gpyomo.scenario.inputs import Inputs
+from v2gpyomo.scenario.layers import Layer, locate, merged, parse_overrides, read_layers
+from v2gpyomo.scenario.profiles import Profiles, check_station_profiles, named_series, read_profiles, respell
+from v2gpyomo.scenario.scenario import Scenario
+from v2gpyomo.scenario.typed_table import TypedTable, type_table
+from v2gpyomo.scenario.validation import validate
+from v2gpyomo.series.grid import Grid
+from v2gpyomo.tables.table import Table
+
+__all__ = ["load", "load_with_series", "parse_overrides"]
+
+
+def load(
+    path: str | os.PathLike[str], overrides: Mapping[str, Any] | None = None, *, check_blocks: bool = True
+) -> Scenario:
+    """Read a scenario folder or file, or raise an InputError that lists every problem.
+
+    `overrides` maps dotted keys, such as "solve.gap", to values. Without `check_blocks`, objective terms and
+    blocks are not checked: Pyomo is not imported, and no user's code is run.
+    """
+    return load_with_series(path, overrides, check_blocks=check_blocks)[0]
+
+
+def load_with_series(
+    path: str | os.PathLike[str], overrides: Mapping[str, Any] | None = None, *, check_blocks: bool = True
+) -> tuple[Scenario, Profiles]:
+    """Like `load`, and also where each series came from and in which unit."""
+    layers = read_layers(path, overrides or {})
+    files = [layer.path for layer in layers if layer.path]
+    config, problems, faulty = validate(merged(layers))
+    inputs = Inputs(config, [file.parent for file in files], problems, paths=list(files))
+    own_columns: Collection[str] = ()
+    # CHECKS1
+    grid = None
+    if "horizon" not in faulty:
+        with inputs.collecting():
+            grid = time_grid(config.horizon)
+    if faulty & {"files", "format"}:  # the tables would be read in a way that the user does not mean
+        raise _error(inputs.problems, layers, {})
+
+    tables = _read_fleet(inputs, grid, own_columns)
+    profiles = _read_series(inputs, grid, tables.get("stations"), faulty)
+    for typed in tables.values():
+        inputs.problems += sorted(typed.problems, key=lambda p: (p.file != typed.table.name, p.line or 0))
+        inputs.warnings += typed.warnings
+    if inputs.problems or grid is None:
+        raise _error(inputs.problems, layers, tables)
+
+    inputs.warnings += [warning for series in profiles.usable.values() for warning in series.warnings]
+    scenario = Scenario(
+        config=config,
+        times=grid.times,
+        dt=config.horizon.step_minutes / 60,
+        stations=fleet.as_frame(tables["stations"], "station"),
+        vehicles=fleet.as_frame(tables["vehicles"], "vehicle"),
+        bookings=fleet.as_frame(tables["bookings"]),
+        series={name: series.values for name, series in profiles.usable.items()},
+        unusable_series={
+            name: [locate(p, layers) for p in found] for name, found in profiles.unusable.items()
+        },
+        path=files[0],
+        inputs=tuple(dict.fromkeys(inputs.paths)),
+    )
+    # CHECKS2
+    return replace(scenario, warnings=tuple(dict.fromkeys(inputs.warnings + cautions(scenario)))), profiles
+
+
+def _read_fleet(inputs: Inputs, grid: Grid | None, own_columns: Collection[str]) -> dict[str, TypedTable]:
+    """The stations, vehicles and bookings, as far as they can be read."""
+    tables = {}
+    for kind, schema in TABLES.items():
+        with inputs.collecting():
+            names = [column.name for column in schema]
+            if paths := inputs.files(kind):
+                table = inputs.listed_table(paths[0], kind, names)
+            elif kind == "bookings":
+                table = Table("", pd.DataFrame(columns=names, dtype=object))
+            else:
+                continue
+            steps = len(grid.times) if grid else 1
+            if kind != "bookings" and (found := fleet.size_problems(kind, table.name, len(table), steps)):
+                raise InputError(found)
+            tables[kind] = type_table(table, schema, inputs.config.horizon.timezone, own_columns)
+    if "stations" in tables:
+        fleet.check_stations(tables["stations"])
+    if "vehicles" in tables:
+        fleet.check_vehicles(tables["vehicles"], tables.get("stations"))
+    if "bookings" in tables:
+        fleet.check_bookings(tables["bookings"], tables.get("vehicles"), tables.get("stations"))
+    return tables
+
+
+def _read_series(
+    inputs: Inputs, grid: Grid | None, stations: TypedTable | None, faulty: set[str]
+) -> Profiles:
+    if grid is None:
+        return Profiles()
+    profiles = read_profiles(inputs, grid)
+    profiles.complete &= not any(part.startswith("series") for part in faulty)
+    in_terms = [
+        value for keys in inputs.config.terms.values() for value in keys.values() if isinstance(value, str)
+    ]
+    respell(profiles, in_terms + (named_series(stations) if stations else []))
+    if stations:
+        check_station_profiles(stations, profiles)
+    inputs.problems += [problem for name in in_terms for problem in profiles.unusable.get(name, [])]
+    return profiles
+
+
+def _error(
+    problems: Sequence[Problem], layers: Sequence[Layer], tables: Mapping[str, TypedTable]
+) -> InputError:
+    """The problems, each once and with its file and line."""
+    placed = []
+    for problem in problems:
+        if not problem.file and problem.key and (typed := tables.get(problem.key[0])):
+            ids = typed.values[TABLES[problem.key[0]][0].name]
+            lines = typed.table.lines[ids == problem.key[1]] if len(problem.key) > 1 else []
+            line = int(lines[0]) if len(lines) else typed.table.header_line
+            problem = replace(problem, file=typed.table.name, line=line)
+        placed.append(locate(problem, layers))
+    return InputError({str(problem): problem for problem in placed}.values())

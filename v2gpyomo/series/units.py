@@ -1,0 +1,54 @@
+"""Units of prices, powers and energies, and how to bring them to kW or per kWh."""
+
+import re
+from dataclasses import dataclass
+from typing import Literal
+
+_PREFIX = {"": 1e-3, "k": 1.0, "m": 1e3, "g": 1e6}
+_CENTS = r"(?:euro?[ -]?|€ ?)?c(?:ts?|ents?)?|centimes?|rp|rappen|p|pence|[öø]re|¢"
+_SIGNS = {"€": "EUR", "EURO": "EUR", "$": "USD", "£": "GBP", "FR": "CHF"}
+_PRICE = rf"(?:(?:(?P<cents>{_CENTS})|(?P<money>[€$£]|euro|fr|kr|[a-z]{{3}}))\.?[ _]?)?(?:/|per|pro)[ _]?"
+_BARE_PRICE = rf"(?:(?P<cents>{_CENTS})|(?P<money>eur|chf|usd|gbp|dkk|nok|sek|pln|czk))[ _]"
+_EDGE = r"(?<![^\W_]){}(?![^\W_]|\s*/)"
+_PATTERNS = [
+    re.compile(_EDGE.format(pattern), re.IGNORECASE)
+    for pattern in (
+        _PRICE + r"(?P<prefix>[km])wh",
+        _BARE_PRICE + r"(?P<prefix>[km])wh",
+        r"(?<!/)(?P<prefix>[kmg]?)w(?P<hours>h)?(?:/kwp)?",
+    )
+]
+
+
+@dataclass(frozen=True)
+class Unit:
+    """`factor` brings a price to per kWh, a power to kW, and an energy to kWh."""
+
+    text: str
+    kind: Literal["price", "power", "energy"]
+    factor: float
+    currency: str | None = None
+
+
+def parse_unit(text: str) -> Unit | None:
+    """The unit that the whole text names."""
+    return next((_unit(found) for pattern in _PATTERNS if (found := pattern.fullmatch(text.strip()))), None)
+
+
+def find_unit(text: str) -> Unit | None:
+    """The unit that a header mentions, as in `Schweiz [€/MWh]` or `Generation_kW`. Brackets come first."""
+    for part in [*re.findall(r"[(\[]([^()\[\]]*)[)\]]", text), text]:
+        for pattern in _PATTERNS:
+            for found in pattern.finditer(part):
+                # A lone W among other words is more likely west than watt.
+                if len(found[0]) > 1 or re.search(r"(^|_|\bin )w$", part.strip(), re.IGNORECASE):
+                    return _unit(found)
+    return None
+
+
+def _unit(found: re.Match[str]) -> Unit:
+    parts, size = found.groupdict(), _PREFIX[found["prefix"].lower()]
+    if "money" not in parts:
+        return Unit(found[0], "energy" if parts["hours"] else "power", size)
+    money = (parts["money"] or "").upper()
+    return Unit(found[0], "price", (0.01 if parts["cents"] else 1.0) / size, _SIGNS.get(money, money) or None)

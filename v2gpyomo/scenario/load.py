@@ -44,7 +44,12 @@ def load_with_series(
     config, problems, faulty = validate(merged(layers))
     inputs = Inputs(config, [file.parent for file in files], problems, paths=list(files))
     own_columns: Collection[str] = ()
-    # CHECKS1
+    if check_blocks:
+        from v2gpyomo.model import checks  # late, since it imports Pyomo
+
+        if "model" not in faulty:  # else the user's own terms would count as unknown
+            inputs.problems += checks.config_problems(config)
+        own_columns = checks.extra_columns(config)
     grid = None
     if "horizon" not in faulty:
         with inputs.collecting():
@@ -75,7 +80,8 @@ def load_with_series(
         path=files[0],
         inputs=tuple(dict.fromkeys(inputs.paths)),
     )
-    # CHECKS2
+    if check_blocks and (problems := checks.scenario_problems(scenario)):
+        raise _error(problems, layers, tables)
     return replace(scenario, warnings=tuple(dict.fromkeys(inputs.warnings + cautions(scenario)))), profiles
 
 

@@ -1,0 +1,105 @@
+"""The true cost of a schedule, term by term."""
+
+from collections.abc import Callable, Mapping, Set
+from datetime import datetime
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from v2gpyomo.results.plan import Plan
+from v2gpyomo.scenario.scenario import Scenario
+
+Keys = Mapping[str, Any]
+
+
+def terms(scenario: Scenario, plan: Plan, *, skip: Set[str] = frozenset()) -> dict[str, float]:
+    """The value of each built-in term of the objective, but for those named in `skip`."""
+    chosen: dict[str, Keys] = {**scenario.config.terms, "shortfall": {}, "terminal": {}}
+    return {
+        name: float(keys.get("weight", 1.0)) * float(TERMS[name](scenario, plan, keys))
+        for name, keys in chosen.items()
+        if name in TERMS and name not in skip
+    }
+
+
+def steps_of_call(scenario: Scenario, keys: Keys) -> np.ndarray:
+    """Whether each step lies in a flexibility call's `[start, end)`."""
+
+    def moment(value: datetime | str) -> pd.Timestamp:
+        time = pd.Timestamp(value)
+        if time.tz is not None:
+            return time
+        return time.tz_localize(scenario.times.tz, ambiguous=True, nonexistent="shift_forward")
+
+    return (scenario.times >= moment(keys["start"])) & (scenario.times < moment(keys["end"]))
+
+
+def _bill(power: np.ndarray, buy: np.ndarray, sell: np.ndarray, dt: float) -> float:
+    return dt * np.sum(buy * np.maximum(power, 0) + sell * np.minimum(power, 0))
+
+
+def _shortfall(scenario: Scenario, plan: Plan, keys: Keys) -> float:
+    model = scenario.config.model
+    return np.sum(model.shortfall_price * plan.shortfall + model.shortfall_quadratic * plan.shortfall**2)
+
+
+def _terminal(scenario: Scenario, plan: Plan, keys: Keys) -> float:
+    missing = scenario.vehicles["final_kwh"].to_numpy(float) - plan.energy[:, -1]
+    return scenario.config.model.terminal_price * np.maximum(missing, 0).sum()
+
+
+def _energy_cost(scenario: Scenario, plan: Plan, keys: Keys) -> float:
+    buy, sell = scenario.station_profiles("buy_price"), scenario.station_profiles("sell_price")
+    return _bill(plan.station_power, buy, sell, scenario.dt)
+
+
+def _self_consumption(scenario: Scenario, plan: Plan, keys: Keys) -> float:
+    return scenario.dt * np.maximum(plan.station_power, 0).sum()
+
+
+def _fast_charging(scenario: Scenario, plan: Plan, keys: Keys) -> float:
+    lateness = (np.arange(1, scenario.steps + 1) / scenario.steps) ** 2
+    return scenario.dt * np.sum(lateness * (plan.charge + plan.discharge))
+
+
+def _peak_shaving(scenario: Scenario, plan: Plan, keys: Keys) -> float:
+    return np.sum(plan.station_power**2)
+
+
+def _demand_charge(scenario: Scenario, plan: Plan, keys: Keys) -> float:
+    peaks = np.maximum(float(keys.get("peak_kw", 0.0)), plan.station_power.max(axis=1))
+    return float(keys["price"]) * peaks.sum()
+
+
+def _degradation(scenario: Scenario, plan: Plan, keys: Keys) -> float:
+    return float(keys["price"]) * scenario.dt * plan.discharge.sum()
+
+
+def _intraday_cost(scenario: Scenario, plan: Plan, keys: Keys) -> float:
+    buy, sell = scenario.profile(keys.get("buy_price", 0.0)), scenario.profile(keys.get("sell_price", 0.0))
+    return _bill(plan.fleet_power, buy, sell, scenario.dt)
+
+
+def _tracking(scenario: Scenario, plan: Plan, keys: Keys) -> float:
+    return np.sum((plan.fleet_power - scenario.profile(keys.get("reference_kw", 0.0))) ** 2)
+
+
+def _flexibility_call(scenario: Scenario, plan: Plan, keys: Keys) -> float:
+    deviation = np.abs(plan.fleet_power - scenario.profile(keys.get("reference_kw", 0.0)))
+    return float(keys["price_per_mwh"]) / 1000 * scenario.dt * deviation[steps_of_call(scenario, keys)].sum()
+
+
+TERMS: dict[str, Callable[[Scenario, Plan, Keys], float]] = {
+    "energy_cost": _energy_cost,
+    "self_consumption": _self_consumption,
+    "fast_charging": _fast_charging,
+    "peak_shaving": _peak_shaving,
+    "demand_charge": _demand_charge,
+    "degradation": _degradation,
+    "intraday_cost": _intraday_cost,
+    "tracking": _tracking,
+    "flexibility_call": _flexibility_call,
+    "shortfall": _shortfall,
+    "terminal": _terminal,
+}

@@ -12,6 +12,11 @@ _HOMES = {
     "Scenario": "scenario.scenario",
     "load": "scenario.load",
     "Result": "results.result",
+    "read_result": "results.reading",
+    "verify": "verification.stored",
+    "Breach": "verification.replay",
+    "generate": "generation.scenario",
+    "figures": "report",
 }
 __all__ = sorted(_HOMES)
 

@@ -1,18 +1,26 @@
 """What a solve returns."""
 
+import math
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from v2gpyomo.results import tables
 from v2gpyomo.results.plan import Plan
 from v2gpyomo.scenario.scenario import Scenario
 
 FORMAT = 1
+SHORT_KWH = 1e-3  # a smaller shortfall is a solver's tolerance, not a trip at risk
+SUMMARY_KEYS = (
+    *("status", "objective", "bound", "gap", "terms", "method", "complementarity", "solver", "iterations"),
+    *("seconds", "warnings", "stopped", "notes", "phases", "on_arrival", "on_arrival_cost", "saving"),
+)
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Result:
     """A schedule, what it costs, and how good it is proven to be."""
 
@@ -37,6 +45,13 @@ class Result:
     history: pd.DataFrame = field(default_factory=pd.DataFrame)
     extra: dict[str, Any] = field(default_factory=dict)  # further entries of summary.json
 
+    def __repr__(self) -> str:
+        gap = "unknown" if self.gap is None else f"{self.gap:.2%}"
+        return (
+            f"<Result: {self.status}, objective {self.objective:.2f} {self.scenario.config.currency}, "
+            f"gap {gap}, {len(self.scenario.vehicles)} cars, {self.scenario.steps} steps>"
+        )
+
     @property
     def objective(self) -> float:
         return float(sum(self.terms.values()))
@@ -46,3 +61,70 @@ class Result:
         if self.bound is None:
             return None
         return (self.objective - self.bound) / max(1.0, abs(self.objective))
+
+    @property
+    def on_arrival_cost(self) -> float | None:
+        """The objective when every car charges on arrival."""
+        return None if self.on_arrival is None else float(sum(self.on_arrival.values()))
+
+    @property
+    def saving(self) -> float | None:
+        """How much less this schedule costs than charging on arrival, over all terms."""
+        return None if self.on_arrival_cost is None else self.on_arrival_cost - self.objective
+
+    @property
+    def schedule(self) -> pd.DataFrame:
+        """A row for each step and car: station (empty while away), powers, and energy at the step's end."""
+        return tables.schedule(self.scenario, self.plan)
+
+    @property
+    def station_power(self) -> pd.DataFrame:
+        """A row for each step and station: the power at its meter."""
+        return tables.station_power(self.scenario, self.plan)
+
+    @property
+    def fleet_power(self) -> pd.DataFrame:
+        """A row for each step: the sum over the stations, and its `marginal_price` where there is one."""
+        table = pd.DataFrame({"time": self.scenario.times, "power_kw": self.plan.fleet_power})
+        if self.marginal_price is not None:
+            table["marginal_price"] = np.asarray(self.marginal_price, float)
+        return table
+
+    @property
+    def trips(self) -> pd.DataFrame:
+        """A row for each trip: what it needs, what it lacks at departure, and what no battery could hold."""
+        return tables.trips(self.scenario, self.plan)
+
+    @property
+    def short_trips(self) -> pd.DataFrame:
+        """The trips that leave with less than they need, worst first."""
+        trips = self.trips
+        return trips[trips["shortfall_kwh"] > SHORT_KWH].sort_values("shortfall_kwh", ascending=False)
+
+    @property
+    def summary(self) -> dict[str, Any]:
+        """The content of `summary.json`."""
+        own = {"format": FORMAT, **{key: getattr(self, key) for key in SUMMARY_KEYS}}
+        own["currency"] = self.scenario.config.currency
+        return strict_json(own | {key: value for key, value in self.extra.items() if key not in own})
+
+    def write(self, out: str | Path, report: bool = True) -> Path:
+        """Write the result folder, whole or not at all. An earlier result there is replaced."""
+        from v2gpyomo.results.writing import write_result  # which needs this class
+
+        return write_result(self, out, report=report)
+
+
+def strict_json(value: Any) -> Any:
+    """The value in types that every JSON reader takes: NaN and infinity become None."""
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    if isinstance(value, dict):
+        return {str(key): strict_json(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [strict_json(item) for item in value]
+    if isinstance(value, float):
+        return value + 0.0 if math.isfinite(value) else None
+    if value is None or isinstance(value, int | str):
+        return value
+    return value.isoformat() if hasattr(value, "isoformat") else str(value)

@@ -1,0 +1,1 @@
+"""Seeded synthetic fleets with the statistics that the paper gives for its private data."""

@@ -1,0 +1,102 @@
+"""The report's answer in words and figures."""
+
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+from v2gpyomo.results import wording
+from v2gpyomo.results.result import Result
+from v2gpyomo.results.wording import amount, count
+
+if TYPE_CHECKING:
+    from v2gpyomo.flex.result import FlexResult
+
+# The wording for keys of `extra["simulation"]`. Any other key is shown as it is spelt.
+SIMULATION_LABELS: dict[str, str] = {}
+
+
+class Tile(NamedTuple):
+    label: str
+    value: str
+    unit: str
+    detail: str
+    alert: bool = False
+
+
+def subtitle(result: Result) -> str:
+    scenario = result.scenario
+    return (
+        f"{count(len(scenario.vehicles), 'car')} at {count(len(scenario.stations), 'station')}, "
+        f"{scenario.times[0]:%a %d %b %Y, %H:%M} to {scenario.end:%a %d %b %Y, %H:%M} ({scenario.times.tz})"
+    )
+
+
+def answer(result: Result) -> str:
+    cost = f"The schedule costs {amount(result.objective)} {result.scenario.config.currency}."
+    saving = [] if result.saving is None else [wording.saving(result)]
+    return " ".join([cost, *saving, wording.trips_at_risk(result), wording.proof(result)])
+
+
+def tiles(result: Result) -> list[Tile]:
+    currency, short = result.scenario.config.currency, len(result.short_trips)
+    found = [Tile("Cost", amount(result.objective), currency, "all terms of the objective")]
+    if result.saving is not None and result.on_arrival_cost is not None:
+        detail = f"charging on arrival costs {amount(result.on_arrival_cost)}"
+        found.append(Tile("Saving", amount(result.saving), currency, detail))
+    gap = "unknown" if result.gap is None else wording.gap(result.gap).replace("under ", "< ")
+    return [
+        *found,
+        Tile("Gap to the optimum", gap, "", f"status: {result.status}", alert=result.status == "relaxed"),
+        Tile(
+            "Trips at risk",
+            f"{short:,}",
+            "",
+            f"of {count(len(result.scenario.trips), 'trip')}",
+            alert=short > 0,
+        ),
+    ]
+
+
+def flex_answer(flex: "FlexResult") -> str:
+    price = flex.envelope["price_per_mwh"].max()
+    ranges = []
+    for direction, rows in flex.envelope[flex.envelope["price_per_mwh"] == price].groupby("direction"):
+        least, most = amount(rows["power_kw"].min(), 1), amount(rows["power_kw"].max(), 1)
+        ranges.append(f"{direction} {most} kW" if least == most else f"{direction} {least} to {most} kW")
+    return (
+        f"At {price:g} {flex.baseline.scenario.config.currency}/MWh the fleet can {' or '.join(ranges)}, "
+        f"on average over a slot of {flex.slot_hours:g} h. "
+        "Each slot is offered on its own: a call in one slot uses energy that the next would need."
+    )
+
+
+def flex_tiles(flex: "FlexResult") -> list[Tile]:
+    scenario = flex.baseline.scenario
+
+    def call(row: Any) -> str:
+        start = row["start"].tz_convert(scenario.times.tz)
+        return f"{start:%a %H:%M}, at {row['price_per_mwh']:g} {scenario.config.currency}/MWh"
+
+    found = []
+    for direction, rows in flex.envelope.sort_values("price_per_mwh", kind="stable").groupby("direction"):
+        best = rows.iloc[rows["power_kw"].argmax()]
+        found.append(Tile(f"Most to {direction}", amount(best["power_kw"], 1), "kW", call(best)))
+    best = flex.envelope.iloc[flex.envelope["total_change"].argmin()]
+    gain = amount(-best["total_change"])
+    return [
+        *found,
+        Tile("Best call earns, net", gain, scenario.config.currency, f"{best['direction']}, {call(best)}"),
+    ]
+
+
+def simulation_rows(result: Result) -> list[tuple[str, str]]:
+    return [
+        (SIMULATION_LABELS.get(key, key.replace("_", " ").capitalize()), _cell(value))
+        for key, value in result.summary.get("simulation", {}).items()
+    ]
+
+
+def _cell(value: Any) -> str:
+    if value is None:
+        return "unknown"
+    if isinstance(value, float):
+        return amount(value, 3 if abs(value) < 1 else 2)
+    return str(value)

@@ -1,0 +1,54 @@
+"""The command line. Each command is a file here, and imports what is heavy only when it runs."""
+
+from collections.abc import Callable
+from typing import Annotated
+
+import typer
+
+from v2gpyomo import __version__
+from v2gpyomo.cli import examples, generate, report, solve, verify
+from v2gpyomo.cli.common import with_exit_status
+
+app = typer.Typer(
+    name="v2gpyomo",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode="markdown",
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+
+
+def register(name: str, command: Callable[..., None]) -> None:
+    app.command(name)(with_exit_status(command))
+
+
+register("solve", solve.solve)
+register("verify", verify.verify)
+register("report", report.report)
+register("generate", generate.generate)
+register("examples", examples.examples)
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        typer.echo(f"v2gpyomo {__version__}")
+        raise typer.Exit()
+
+
+@app.callback()
+def _top_level(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version.")
+    ] = False,
+) -> None:
+    """Charging and V2G schedules for station-based car-sharing fleets.
+
+    Start with `v2gpyomo solve example:commuters --out result`, then open `result/report.html`.
+
+    Exit status: 0 done; 1 no valid schedule, or a breach found; 2 bad input or usage.
+    """
+
+
+def main() -> None:
+    app(prog_name="v2gpyomo")

@@ -1,0 +1,43 @@
+"""A result in a few lines of text."""
+
+from typing import TYPE_CHECKING
+
+from v2gpyomo.cli.common import say
+from v2gpyomo.results import wording
+
+if TYPE_CHECKING:
+    from v2gpyomo.results.result import Result
+
+_TRIPS_SHOWN = 5
+
+
+def show_summary(result: "Result") -> None:
+    say(f"Status: {result.status}. {wording.proof(result)}")
+    say(f"Method: {wording.method(result)}")
+    for note in result.notes:
+        say(f"  {note}")
+    say()
+    _show_costs(result)
+    say()
+    if result.saving is not None:
+        say(wording.saving(result))
+    say(wording.trips_at_risk(result))
+    short = result.short_trips
+    for trip in short.head(_TRIPS_SHOWN).itertuples():
+        amounts = f"{trip.shortfall_kwh:.2f} of {trip.need_kwh:.2f} kWh missing"
+        say(f"  {trip.vehicle}, {trip.start:%Y-%m-%d %H:%M}: {amounts}")
+    if len(short) > _TRIPS_SHOWN:
+        say(f"  and {len(short) - _TRIPS_SHOWN} more in trips.csv")
+
+
+def _show_costs(result: "Result") -> None:
+    columns = {"this schedule": result.terms}
+    if result.on_arrival is not None:
+        columns["charging on arrival"] = result.on_arrival
+    rows = [[f"Cost in {result.scenario.config.currency}", *columns]]
+    for name in result.terms | (result.on_arrival or {}):
+        rows.append([f"  {name}", *(wording.amount(terms.get(name, 0.0)) for terms in columns.values())])
+    rows.append(["  total", *(wording.amount(sum(terms.values())) for terms in columns.values())])
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    for name, *cells in rows:
+        say("   ".join([name.ljust(widths[0]), *map(str.rjust, cells, widths[1:])]))

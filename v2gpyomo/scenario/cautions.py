@@ -18,8 +18,9 @@ def _base_beyond_limits(scenario: Scenario) -> list[str]:
         rows, steps = np.nonzero(sign * scenario.base_kw > limit[:, None] + _TOLERANCE)
         if len(rows):
             row, step, others = rows[0], steps[0], len(set(rows)) - 1
+            more = f" and {others:,} more" if others else ""
             found.append(
-                f'at station "{scenario.stations.index[row]}"{f" and {others:,} more" if others else ""}, the '
+                f'at station "{scenario.stations.index[row]}"{more}, the '
                 f"{cause} alone passes the limit {column}: {abs(scenario.base_kw[row, step]):g} kW against "
                 f"{limit[row]:g} kW at {scenario.times[step].isoformat()}. The cars will not make it worse."
             )

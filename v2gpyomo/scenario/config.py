@@ -29,36 +29,40 @@ class Horizon(Section):
         description="The start of the first step."
     )
     timezone: ZoneName = Field(
-        "UTC", description="Of times with no offset, here and in tables, and of results."
+        default="UTC", description="Of times with no offset, here and in tables, and of results."
     )
-    steps: int | None = Field(None, ge=1, le=MAX_STEPS, description="The number of steps.")
+    steps: int | None = Field(default=None, ge=1, le=MAX_STEPS, description="The number of steps.")
     days: int | None = Field(
-        None,
+        default=None,
         ge=1,
         le=MAX_DAYS,
         description="Calendar days, so 92 or 100 quarter-hours when the clocks change.",
     )
-    step_minutes: int = Field(15, ge=1, le=1440, description="The length of a step.")
+    step_minutes: int = Field(default=15, ge=1, le=1440, description="The length of a step.")
 
 
 class Files(Section):
     """The tables. One that is not named is looked for beside the scenario, then beside what it extends."""
 
-    stations: str = Field("stations.csv", description="The table of stations.")
-    vehicles: str = Field("vehicles.csv", description="The table of cars.")
-    bookings: str | Literal[False] = Field("bookings.csv", description="May be absent; `false` for none.")
+    stations: str = Field(default="stations.csv", description="The table of stations.")
+    vehicles: str = Field(default="vehicles.csv", description="The table of cars.")
+    bookings: str | Literal[False] = Field(
+        default="bookings.csv", description="May be absent; `false` for none."
+    )
     series: str | list[str] | Literal[False] = Field(
-        "series.csv", description="One file or a list. May be absent; `false` for none."
+        default="series.csv", description="One file or a list. May be absent; `false` for none."
     )
 
 
 class Formats(TableFormat):
     """How tables are written. Each key is detected unless it is given."""
 
-    stations: TableFormat | None = Field(None, description="The same keys, for this table alone.")
-    vehicles: TableFormat | None = Field(None, description="The same keys, for this table alone.")
-    bookings: TableFormat | None = Field(None, description="The same keys, for this table alone.")
-    series: TableFormat | None = Field(None, description="The same keys, for the files of `files.series`.")
+    stations: TableFormat | None = Field(default=None, description="The same keys, for this table alone.")
+    vehicles: TableFormat | None = Field(default=None, description="The same keys, for this table alone.")
+    bookings: TableFormat | None = Field(default=None, description="The same keys, for this table alone.")
+    series: TableFormat | None = Field(
+        default=None, description="The same keys, for the files of `files.series`."
+    )
 
     def of(self, table: str) -> TableFormat:
         return (getattr(self, table) or self).over(self)
@@ -67,15 +71,15 @@ class Formats(TableFormat):
 class Config(Section):
     """A scenario file, after `extends` and overrides."""
 
-    extends: str | None = Field(None, description="A scenario to build on. Tables merge key by key.")
-    currency: str = Field("CHF", description="A label for prices and costs.")
+    extends: str | None = Field(default=None, description="A scenario to build on. Tables merge key by key.")
+    currency: str = Field(default="CHF", description="A label for prices and costs.")
     horizon: Horizon = Field(description="The time grid.")
     files: Files = Field(default_factory=Files, description="The tables.")
     format: Formats = Field(default_factory=Formats, description="How tables are written.")
-    series: dict[str, SeriesSource] = Field({}, description="Series by name; `false` removes one.")
+    series: dict[str, SeriesSource] = Field(default={}, description="Series by name; `false` removes one.")
     model: ModelOptions = Field(default_factory=ModelOptions, description="What is modelled.")
     objective: dict[str, dict[str, Any] | Literal[False]] = Field(
-        {}, description="Terms and their keys, which each term's block checks; `false` removes one."
+        default={}, description="Terms and their keys, which each term's block checks; `false` removes one."
     )
     solve: SolveOptions = Field(default_factory=SolveOptions, description="How it is solved.")
 

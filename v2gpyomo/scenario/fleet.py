@@ -97,8 +97,8 @@ def _resolve_distances(bookings: TypedTable, vehicles: TypedTable | None) -> Non
     vehicles.problems += vehicles.table.problems(
         needed & vehicles.blank("kwh_per_km"),
         lambda row: (
-            f"vehicle {quoted(vehicles.values['vehicle'][row])} has no kwh_per_km, but {table.name} gives its "
-            f"trip in km on line {table.lines[(by_distance & (cars == row)).argmax()]}. Add it, such as 0.18."
+            f"vehicle {quoted(vehicles.values['vehicle'][row])} has no kwh_per_km, but {table.name} gives "
+            f"its trip in km on line {table.lines[(by_distance & (cars == row)).argmax()]}. Add it."
         ),
     )
     values["energy_kwh"] = np.where(

@@ -22,7 +22,7 @@ def time_grid(horizon: Horizon) -> Grid:
         steps, rest = divmod(length, step)
         if rest:
             hours = length / pd.Timedelta(hours=1)
-            message = f"the horizon's {hours:g} hours are no whole number of steps of {horizon.step_minutes} minutes."
+            message = f"{hours:g} hours do not divide into steps of {horizon.step_minutes} minutes."
             raise _error(f"{message} Change step_minutes, or give steps in place of days.", "days")
     if steps > MAX_STEPS or steps * horizon.step_minutes > MAX_DAYS * 24 * 60 + 60:
         message = (

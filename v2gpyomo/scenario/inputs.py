@@ -26,7 +26,7 @@ class Inputs:
     problems: list[Problem] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
     paths: list[Path] = field(default_factory=list)
-    _tables: dict[tuple[Path, TableFormat], Table] = field(default_factory=dict)
+    _tables: dict[tuple[Path, TableFormat, tuple[str, ...]], Table] = field(default_factory=dict)
 
     @contextmanager
     def collecting(self) -> Iterator[None]:
@@ -67,6 +67,7 @@ class Inputs:
         key: tuple[str, ...],
         settings: str,
         expect: Collection[str] = (),
+        ids: Collection[str] = (),
     ) -> Table:
         """The table that the scenario's `key` names, or InputError."""
         name = display_name(path, self.folders[0])
@@ -74,15 +75,20 @@ class Inputs:
             hint = did_you_mean(path.name, _names_in(path.parent))
             remedy = hint or " A path is relative to the file that names it."
             raise InputError(Problem(f'there is no file "{name}".{remedy}', key=key))
-        if (path, format) not in self._tables:
+        # One workbook may hold several tables, each found by the names that are expected.
+        if (reading := (path, format, tuple(expect))) not in self._tables:
             self.paths.append(path)
-            self._tables[path, format] = read_table(path, format, expect=expect, name=name, settings=settings)
-        return replace(self._tables[path, format], settings=settings)
+            self._tables[reading] = read_table(
+                path, format, expect=expect, ids=ids, name=name, settings=settings
+            )
+        return replace(self._tables[reading], settings=settings)
 
-    def listed_table(self, path: Path, kind: str, expect: Collection[str]) -> Table:
+    def listed_table(
+        self, path: Path, kind: str, expect: Collection[str], ids: Collection[str] = ()
+    ) -> Table:
         """A table of `[files]`, or InputError."""
         return self.table(
-            path, self.config.format.of(kind), ("files", kind), f"under [format.{kind}]", expect
+            path, self.config.format.of(kind), ("files", kind), f"under [format.{kind}]", expect, ids
         )
 
 

@@ -41,13 +41,19 @@ def parse_overrides(settings: Iterable[str]) -> dict[str, Any]:
     return overrides
 
 
-def read_layers(path: str | os.PathLike[str], overrides: Mapping[str, Any]) -> list[Layer]:
-    """The overrides, the scenario, then what it extends, and so on."""
+def nested_keys(overrides: Mapping[str, Any]) -> dict[str, Any]:
+    """Dotted keys as tables within tables."""
     nested: dict[str, Any] = {}
     for key, value in overrides.items():
         for part in reversed(_key_parts(key)):
             value = {part: value}
         nested = _merge(nested, value, None)
+    return nested
+
+
+def read_layers(path: str | os.PathLike[str], overrides: Mapping[str, Any]) -> list[Layer]:
+    """The overrides, the scenario, then what it extends, and so on."""
+    nested = nested_keys(overrides)
     layers = [Layer(_OVERRIDES, _anchored(nested, Path.cwd()))]
     file = _scenario_file(Path(path))
     top = file.parent

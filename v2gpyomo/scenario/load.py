@@ -14,7 +14,14 @@ from v2gpyomo.scenario.columns import TABLES
 from v2gpyomo.scenario.horizon import time_grid
 from v2gpyomo.scenario.inputs import Inputs
 from v2gpyomo.scenario.layers import Layer, locate, merged, parse_overrides, read_layers
-from v2gpyomo.scenario.profiles import Profiles, check_station_profiles, named_series, read_profiles, respell
+from v2gpyomo.scenario.profiles import (
+    Profiles,
+    check_station_profiles,
+    named_series,
+    read_profiles,
+    respell,
+    term_series_problems,
+)
 from v2gpyomo.scenario.scenario import Scenario
 from v2gpyomo.scenario.typed_table import TypedTable, type_table
 from v2gpyomo.scenario.validation import validate
@@ -47,9 +54,13 @@ def load_with_series(
     if check_blocks:
         from v2gpyomo.model import checks  # late, since it imports Pyomo
 
-        if "model" not in faulty:  # else the user's own terms would count as unknown
+        if not faulty & {
+            "model",
+            "model.blocks",
+            "model.replace",
+        }:  # else the user's own terms would count as unknown
             inputs.problems += checks.config_problems(config)
-        own_columns = checks.extra_columns(config)
+        own_columns = checks.extra_columns(config) - {c.name for schema in TABLES.values() for c in schema}
     grid = None
     if "horizon" not in faulty:
         with inputs.collecting():
@@ -88,11 +99,12 @@ def load_with_series(
 def _read_fleet(inputs: Inputs, grid: Grid | None, own_columns: Collection[str]) -> dict[str, TypedTable]:
     """The stations, vehicles and bookings, as far as they can be read."""
     tables = {}
-    for kind, schema in TABLES.items():
+    referred: dict[str, set[str]] = {kind: set() for kind in TABLES}
+    for kind, schema in reversed(TABLES.items()):  # so that a station called "Total" is known to be one
         with inputs.collecting():
             names = [column.name for column in schema]
             if paths := inputs.files(kind):
-                table = inputs.listed_table(paths[0], kind, names)
+                table = inputs.listed_table(paths[0], kind, names, referred[kind] - {""})
             elif kind == "bookings":
                 table = Table("", pd.DataFrame(columns=names, dtype=object))
             else:
@@ -100,14 +112,20 @@ def _read_fleet(inputs: Inputs, grid: Grid | None, own_columns: Collection[str])
             steps = len(grid.times) if grid else 1
             if kind != "bookings" and (found := fleet.size_problems(kind, table.name, len(table), steps)):
                 raise InputError(found)
-            tables[kind] = type_table(table, schema, inputs.config.horizon.timezone, own_columns)
+            tables[kind] = typed = type_table(table, schema, inputs.config.horizon.timezone, own_columns)
+            for column, home in (
+                ("vehicle", "vehicles"),
+                ("station", "stations"),
+                ("to_station", "stations"),
+            ):
+                referred[home].update(typed.values.get(column, ()))
     if "stations" in tables:
         fleet.check_stations(tables["stations"])
     if "vehicles" in tables:
         fleet.check_vehicles(tables["vehicles"], tables.get("stations"))
     if "bookings" in tables:
         fleet.check_bookings(tables["bookings"], tables.get("vehicles"), tables.get("stations"))
-    return tables
+    return dict(reversed(tables.items()))
 
 
 def _read_series(
@@ -123,7 +141,7 @@ def _read_series(
     respell(profiles, in_terms + (named_series(stations) if stations else []))
     if stations:
         check_station_profiles(stations, profiles)
-    inputs.problems += [problem for name in in_terms for problem in profiles.unusable.get(name, [])]
+    inputs.problems += term_series_problems(inputs.config, profiles)
     return profiles
 
 

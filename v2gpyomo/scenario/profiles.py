@@ -8,6 +8,7 @@ import numpy as np
 
 from v2gpyomo.errors import InputError, Problem, did_you_mean
 from v2gpyomo.scenario.columns import PROFILE_COLUMNS
+from v2gpyomo.scenario.config import Config
 from v2gpyomo.scenario.inputs import Inputs
 from v2gpyomo.scenario.typed_table import TypedTable
 from v2gpyomo.series.columns import Series
@@ -19,6 +20,13 @@ from v2gpyomo.series.sources import ElcomSeries, FileSeries, TariffSeries
 from v2gpyomo.series.tariff import tariff_series
 from v2gpyomo.tables.headers import header_key, match_headers
 from v2gpyomo.tables.table import Table, quoted
+
+_TERM_PROFILES = (
+    ("tracking", "reference_kw"),
+    ("flexibility_call", "reference_kw"),
+    ("intraday_cost", "buy_price"),
+    ("intraday_cost", "sell_price"),
+)
 
 
 @dataclass
@@ -102,16 +110,28 @@ def check_station_profiles(stations: TypedTable, profiles: Profiles) -> None:
         stations.problems += profiles.unusable.get(name, [])
 
 
+def term_series_problems(config: Config, profiles: Profiles) -> list[Problem]:
+    """The built-in terms' series. The blocks check theirs too, but only once the tables are sound."""
+    problems = []
+    for term, key in _TERM_PROFILES:
+        name = config.terms.get(term, {}).get(key)
+        if not isinstance(name, str) or term in config.model.replace:
+            continue
+        problems += profiles.unusable.get(name, [])
+        if profiles.complete and name not in profiles.names:
+            problems.append(Problem(_no_such_series(key, name, profiles.names), key=("objective", term, key)))
+    return problems
+
+
+def _no_such_series(key: str, name: str, names: list[str]) -> str:
+    hint = did_you_mean(name, names) or " Add it to series.csv or as [series.NAME]."
+    return f"{key} is {quoted(name)}, which is neither a number nor a series.{hint}"
+
+
 def _unknown_series(table: Table, column: str, cells: np.ndarray, names: list[str]) -> list[Problem]:
     known = set(names)
-
-    def message(row: int) -> str:
-        hint = did_you_mean(cells[row], names) or " Add it to series.csv or as [series.NAME]."
-        return f"{column} is {quoted(cells[row])}, which is neither a number nor a series.{hint}"
-
-    return table.problems(
-        np.array([isinstance(c, str) and c not in known for c in cells], dtype=bool), message
-    )
+    unknown = np.array([isinstance(cell, str) and cell not in known for cell in cells], dtype=bool)
+    return table.problems(unknown, lambda row: _no_such_series(column, cells[row], names))
 
 
 def _store(profiles: Profiles, name: str, series: Series | list[Problem]) -> None:
@@ -144,12 +164,12 @@ def _declared(
             prices = np.full(len(grid.times), tariffs.price(source.operator, source.category))
             series = Series(prices, f"{table.name}, {source.operator}, {source.category}", tariffs.unit)
 
-    theirs, ours = series.unit and series.unit.currency, inputs.config.currency
-    if theirs and "currency" in inputs.config.model_fields_set and len(ours) == 3:
-        if theirs != ours.upper() and source.scale == 1:
-            inputs.warnings.append(
-                f'series "{name}" is in {theirs}, not {ours}. Give the exchange rate as its scale.'
-            )
+    theirs, ours = series.unit and series.unit.currency, inputs.config.currency.upper()
+    labelled = "currency" in inputs.config.model_fields_set and len(ours) == 3
+    if theirs and labelled and theirs != ours and source.scale == 1:
+        inputs.warnings.append(
+            f'series "{name}" is in {theirs}, not {ours}. Give the exchange rate as its scale.'
+        )
     return replace(series, values=series.values * source.scale + source.offset)
 
 
@@ -167,7 +187,7 @@ def _put_elcom_prices(
     causes: dict[int, str] = {}
     for (operator, category), members in groups.items():
         try:
-            if operator is not None:
+            if operator is not None and (operator, category) != (source.operator, source.category):
                 cells[members] = tariffs.price(operator, category) * source.scale + source.offset
         except InputError as error:
             cells[members], causes[members[0]] = np.nan, str(error.problems[0])

@@ -29,6 +29,8 @@ def read_toml(path: Path, name: str) -> tuple[str, dict[str, Any]]:
     check_file(path, name, MAX_SCENARIO_BYTES)
     text = path.read_text(detect_encoding(path, name, None, "Save it as UTF-8."))
     text = text.lstrip("\ufeff").rstrip("\x1a")
+    # Text pasted from a web page has no-break spaces, which TOML allows only inside strings.
+    text = re.sub(r"(?m)^[^\n\"'#]*", lambda start: start[0].replace("\N{NO-BREAK SPACE}", " "), text)
     try:
         return text, tomllib.loads(text)
     except RecursionError:

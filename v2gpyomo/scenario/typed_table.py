@@ -52,7 +52,8 @@ def type_table(
             typed.values[column.name] = _times(typed, column, timezone)
         else:
             typed.values[column.name] = _numbers(typed, column)
-    typed.values.update({name: table.text(header) for name, header in unknown.items()})
+    for name, header in unknown.items():
+        typed.values[name] = _with_plain_numbers(typed, header) if name in own else table.text(header)
     footer = [line for line in table.notes if line > table.header_line]
     if footer:
         message = f"{quoted(table.notes[footer[0]])} starts a footer, which is left out."
@@ -77,7 +78,9 @@ def _match(typed: TypedTable, schema: Sequence[Column], own: Collection[str]) ->
     absent = [name for name in known if name not in matches]
 
     misspelt = _other_units(unknown, absent) | near_misses(unknown, absent, _MISSPELT)
-    similar = near_misses(unknown, known, _MISSPELT) | near_misses(unknown, absent, _SIMILAR) | misspelt
+    similar = (
+        near_misses(unknown, [*own, *known], _MISSPELT) | near_misses(unknown, absent, _SIMILAR) | misspelt
+    )
     required = [column.name for column in schema if column.required and column.name in absent]
     for header, name in similar.items():
         question = f'the column {quoted(header)} is not known. Did you mean "{name}"?'
@@ -106,9 +109,19 @@ def _other_units(headers: list[str], absent: list[str]) -> dict[str, str]:
     return found
 
 
+def _with_plain_numbers(typed: TypedTable, header: str) -> np.ndarray:
+    """A block's column stays text, but 1,5 becomes 1.5: the block cannot know how the file was saved."""
+    cells = typed.table.text(header)
+    marked = np.array([is_number(text) and not text.isdigit() for text in cells], dtype=bool)
+    numbers, problems = parse_numbers(typed.table, header, rows=marked)
+    typed.problems += problems
+    differs = marked & (pd.to_numeric(cells, errors="coerce") != numbers)
+    return np.where(differs, numbers.astype(str).astype(object), cells)
+
+
 def _require(typed: TypedTable, column: Column, blank: np.ndarray) -> None:
     if column.required and column.name in typed.headers:
-        typed.problems += typed.table.problems(blank, lambda _: f"{column.name} is empty. Fill it in.")
+        typed.problems += typed.table.problems(blank, lambda _: f"{column.name} has no value. Fill it in.")
 
 
 def _ids(typed: TypedTable, column: Column) -> np.ndarray:

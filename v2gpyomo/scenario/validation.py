@@ -38,10 +38,10 @@ def validate(keys: dict[str, Any]) -> tuple[Config, list[Problem], set[str]]:
     sound, faulty = copy.copy(keys), set()
     for detail in details:
         location = _written(detail["loc"], keys, detail["type"] == "missing")
-        problem = Problem(_message(detail, location), key=tuple(map(str, location)))
+        problem = Problem(_message(detail, location, Config), key=tuple(map(str, location)))
         problems.setdefault(location, problem)  # a union gives an error for each of its members
         section = str(location[0])
-        if section in ("series", "objective") and len(location) > 1:
+        if section in ("series", "objective", "model") and len(location) > 1:
             sound[section] = {name: value for name, value in sound[section].items() if name != location[1]}
             faulty.add(f"{section}.{location[1]}")
         else:
@@ -51,21 +51,31 @@ def validate(keys: dict[str, Any]) -> tuple[Config, list[Problem], set[str]]:
     return Config.model_validate(sound), list(problems.values()), faulty
 
 
+def key_problems(schema: type[BaseModel], keys: dict[str, Any]) -> list[Problem]:
+    """What is wrong with the keys of another kind of TOML file, in the same words."""
+    try:
+        return list(_misplaced_booleans(keys, schema.model_validate(keys), ()))
+    except ValidationError as error:
+        # Reversed, so that the first of a union's errors is the one that stays.
+        details = {_written(d["loc"], keys, d["type"] == "missing"): d for d in reversed(error.errors())}
+    return [Problem(_message(d, at, schema), key=tuple(map(str, at))) for at, d in reversed(details.items())]
+
+
 def _written(location: Location, keys: Any, missing: bool) -> Location:
     """The location without the names that pydantic gives the members of a union."""
     path = []
     for part in location:
         if (isinstance(keys, dict) and part in keys) or (isinstance(keys, list) and isinstance(part, int)):
-            keys = keys[part]
+            keys = keys[part] if isinstance(keys, dict) else keys[int(part)]
             path.append(part)
     return (*path, location[-1]) if missing else tuple(path)
 
 
-def _message(detail: Mapping[str, Any], location: Location) -> str:
+def _message(detail: Mapping[str, Any], location: Location, root: type[BaseModel]) -> str:
     kind, value = detail["type"], detail["input"]
     name = "".join(f"[{part + 1}]" if isinstance(part, int) else f".{part}" for part in location)[1:]
     if kind == "extra_forbidden":
-        return f'"{name}" is not a known key.{_suggestion(str(location[-1]), detail["loc"][:-1])}'
+        return f'"{name}" is not a known key.{_suggestion(str(location[-1]), detail["loc"][:-1], root)}'
     if kind == "missing":
         example = " Add [horizon] with start and days." if name == "horizon" else " Add it."
         return f"{name} is missing.{example}"
@@ -87,8 +97,8 @@ def _message(detail: Mapping[str, Any], location: Location) -> str:
     return f"{name} is {shown[:60]}, but must be {wanted}.{hint}"
 
 
-def _suggestion(key: str, location: Location) -> str:
-    schema: type[BaseModel] = Config
+def _suggestion(key: str, location: Location, root: type[BaseModel]) -> str:
+    schema = root
     for part in map(str, location):
         if part in SOURCE_KINDS:
             schema = SOURCE_KINDS[part]
@@ -96,10 +106,10 @@ def _suggestion(key: str, location: Location) -> str:
             schema = inner
     if hint := did_you_mean(key.lower(), schema.model_fields):
         return hint
-    if key in Config.model_fields:
+    if key in root.model_fields:
         return " It belongs at the top of the file, before any table."
-    for section in Config.model_fields:
-        if (inner := _table_of(Config, section)) and key in inner.model_fields:
+    for section in root.model_fields:
+        if (inner := _table_of(root, section)) and key in inner.model_fields:
             return f" It belongs under [{section}]."
     return f" The keys there are: {', '.join(schema.model_fields)}."
 

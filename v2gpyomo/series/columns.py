@@ -12,6 +12,7 @@ from v2gpyomo.series.time_columns import Stamps
 from v2gpyomo.series.units import Unit
 from v2gpyomo.tables.numbers import parse_numbers
 
+_RISES_OF_A_READING = 12
 _LARGEST = 1e12  # above it a value is a placeholder or a slip, and solvers fail
 
 
@@ -34,6 +35,7 @@ def column_on_grid(
     grid: Grid,
     *,
     any_year: bool = False,
+    cumulative: bool | None = False,
     remedies: tuple[str, str] = ("Extend it, or move the horizon.", "Remove one."),
 ) -> Series:
     """The column as a series, or InputError. `remedies` are for a file that is too short, and for a clash."""
@@ -42,6 +44,11 @@ def column_on_grid(
     numbers, faults = parse_numbers(table, header, unit=cell_unit)
     huge = np.abs(numbers) > _LARGEST
     values = np.where(intervals.placed & ~huge, numbers, np.nan)
+    if cumulative:
+        values = _increases(values, intervals)
+    elif cumulative is None and unit is not None and unit.kind == "energy" and _only_rises(values):
+        message = f"{header} only rises, as a meter's reading does. Set cumulative = true or false"
+        raise InputError(table.problem(f"{message} {table.settings}.", table.header_line))
     if unit is not None:
         values *= unit.factor
         if unit.kind == "energy":
@@ -54,14 +61,27 @@ def column_on_grid(
     problems += table.problems(
         huge & inside, lambda row: f"{header} is {numbers[row]:g}, which is far too large."
     )
+    explained = bool(problems)  # a cell at fault leaves a gap, which needs no message of its own
     problems += skipped_hour_problems(stamps, intervals, ~np.isnan(numbers), windows, grid)
-    problems += steps.clashes(windows, grid, name, table.name, remedies[1])
+    problems += steps.clashes(windows, grid, name, table, remedies[1])
     means = steps.mean(windows, grid.step)
-    if np.isnan(means).any():
-        problems += steps.gaps(windows, grid, name, table.name, remedies[0])
+    if np.isnan(means).any() and not explained:
+        problems += steps.gaps(windows, grid, name, table, remedies[0])
     if problems:
         raise InputError(problems)
     return Series(means, f'{table.name}, column "{header}"', unit, [*table.warnings, *intervals.warnings])
+
+
+def _only_rises(values: np.ndarray) -> bool:
+    changes = np.diff(values[~np.isnan(values)])
+    return bool((changes > 0).sum() >= _RISES_OF_A_READING and (changes >= 0).all())
+
+
+def _increases(readings: np.ndarray, intervals: Intervals) -> np.ndarray:
+    """From the reading at each row's start to that at its end; NaN if none, or after a reset."""
+    by_time = pd.Series(readings, index=intervals.start).dropna().groupby(level=0).first()
+    increases = by_time.reindex(intervals.end).to_numpy() - readings
+    return np.where(increases >= 0, increases, np.nan)
 
 
 def _same_days(steps: Steps, intervals: Intervals, grid: Grid) -> np.ndarray:

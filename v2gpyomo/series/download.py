@@ -25,17 +25,28 @@ def downloaded_series(name: str, source: FileSeries, table: Table, grid: Grid) -
     stamps = read_stamps(_chosen_rows(table, source.where), source.time_column)
     header = _value_column(stamps, source.column)
     unit = parse_unit(source.unit) if source.unit else unit_of(stamps.table, header, stamps.pvgis)
-    intervals = find_intervals(stamps, grid, source.label)
+    intervals = find_intervals(stamps, grid, "start" if source.cumulative else source.label)
     remedies = (
         "Extend it, or move the horizon"
         + ("." if source.any_year else f", or set any_year = true {table.settings}."),
         _clash_remedy(stamps),
     )
     series = column_on_grid(
-        name, stamps, intervals, header, unit, grid, any_year=source.any_year, remedies=remedies
+        name,
+        stamps,
+        intervals,
+        header,
+        unit,
+        grid,
+        any_year=source.any_year,
+        cumulative=source.cumulative,
+        remedies=remedies,
     )
     if unit is None and source.scale == 1:
-        warning = f'{table.name} names no unit for "{header}", so it is taken as kW or per kWh. Set unit {table.settings}.'
+        warning = (
+            f'{table.name} names no unit for "{header}", so it is taken as kW or per kWh. '
+            f"Set unit {table.settings}."
+        )
         return replace(series, warnings=[*series.warnings, warning])
     return series
 
@@ -77,7 +88,7 @@ def _value_column(stamps: Stamps, wanted: str | None) -> str:
     if wanted is not None:
         return find_column(table, wanted, prefer=numeric)
     measured = [header for header in numeric if unit_of(table, header, stamps.pvgis)]
-    # Among columns with no unit, one in watts is the only one that fits only if the rest are known.
+    # Of PVGIS's columns only one is a power. In other files, a column with no unit may be the one meant.
     for fitting in (
         numeric or others,
         measured if stamps.pvgis else [],

@@ -18,11 +18,13 @@ class ElcomTariffs:
     """One year and product of the file: a price for each operator and category."""
 
     def __init__(self, source: ElcomSeries, table: Table, horizon_year: int) -> None:
-        self._table = table
+        self._table, self._several = table, source.several
         found = {name: headers[0] for name, headers in match_headers(table.headers, ELCOM_HEADERS).items()}
         if "category" not in found or not {"operator", "operatorLabel"} & set(found):
             message = 'is not a table of ElCom tariffs: it needs the columns "operator" and "category".'
             raise InputError(Problem(message, table.name, table.header_line))
+        if not len(table):
+            raise InputError(Problem("has no rows under its header.", table.name, table.header_line))
         self._cells = {name: table.text(header) for name, header in found.items()}
         self._rows = np.ones(len(table), dtype=bool)
         self.warnings = list(table.warnings)
@@ -38,16 +40,20 @@ class ElcomTariffs:
             self._rows &= self._having(
                 "product", source.product, self._rows, f"Set product {table.settings}."
             )
-        self.header = find_column(table, source.column)
+        self.header = find_column(table, source.column, prefer=[h for h in table.headers if find_unit(h)])
         self.unit = parse_unit(source.unit) if source.unit else find_unit(self.header) or parse_unit(_CENTS)
-        self._prices = parse_numbers(table, self.header)[0] * (self.unit.factor if self.unit else 1)
+        if self.unit is None or self.unit.kind != "price":
+            raise InputError(
+                Problem(f"{self.header} is no price per kWh. Set unit {table.settings}.", table.name)
+            )
+        self._prices = parse_numbers(table, self.header)[0] * self.unit.factor
         self._spellings = [
-            (codes, [header_key(text) for text in texts])
+            (codes, [(header_key(text), text.casefold()) for text in texts])
             for codes, texts in (
                 pd.factorize(self._cells[c]) for c in ("operator", "operatorLabel") if c in found
             )
         ]
-        self._names = self._cells.get("operatorLabel", self._cells.get("operator"))
+        self._names = self._cells["operatorLabel" if "operatorLabel" in found else "operator"]
 
     def price(self, operator: str, category: str) -> float:
         """Per kWh, or InputError."""
@@ -58,11 +64,16 @@ class ElcomTariffs:
             empty = table.problems(unknown, lambda _: f"{self.header} is empty.")
             raise InputError(parse_numbers(table, self.header, rows=unknown)[1] or empty)
         prices = self._prices[rows]
+        if self._several:
+            return float(
+                {"mean": prices.mean(), "lowest": prices.min(), "highest": prices.max()}[self._several]
+            )
         if np.ptp(prices) > 1e-9:
             lines = ", ".join(map(str, table.lines[rows][:6]))
             message = (
-                f'"{operator}" has several prices for {category}, from {prices.min():.4f} to {prices.max():.4f} '
-                f"per kWh (lines {lines}). Give the price that holds for you as a number."
+                f'"{operator}" has several prices for {category}, from {prices.min():.4f} to '
+                f"{prices.max():.4f} per kWh (lines {lines}). "
+                f'Set several = "mean", "lowest" or "highest" {table.settings}.'
             )
             raise InputError(Problem(message, table.name, int(table.lines[rows][0])))
         return float(prices[0])
@@ -76,9 +87,16 @@ class ElcomTariffs:
         return rows
 
     def _operator_rows(self, operator: str) -> np.ndarray:
-        key = header_key(operator)
-        for fits in (key.__eq__, lambda known: bool(key) and key in known):
-            hits = [np.array(list(map(fits, keys)), dtype=bool)[codes] for codes, keys in self._spellings]
+        key, part = header_key(operator), operator.casefold()
+        for fits in (
+            lambda k, _: k == key,
+            lambda _, name: part in name,
+            lambda k, _: bool(key) and key in k,
+        ):
+            hits = [
+                np.array([fits(*each) for each in known], dtype=bool)[codes]
+                for codes, known in self._spellings
+            ]
             rows = self._rows & np.any(hits, axis=0)
             names = sorted(set(self._names[rows]))
             if len(names) == 1:

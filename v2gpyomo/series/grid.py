@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from v2gpyomo.errors import Problem
+from v2gpyomo.tables.table import Table
 
 MINUTE = 60_000_000  # instants and lengths are whole microseconds
 HOUR = 60 * MINUTE
@@ -38,6 +39,7 @@ class Steps:
     """A step function of time, from rows that may leave gaps or overlap."""
 
     def __init__(self, start: np.ndarray, end: np.ndarray, value: np.ndarray, line: np.ndarray) -> None:
+        self._blanks = np.c_[start, end, line][np.isnan(value)]
         rows = np.flatnonzero(~np.isnan(value))
         rows = rows[np.argsort(start[rows], kind="stable")]
         start, end, value, line = start[rows], end[rows], value[rows], line[rows]
@@ -74,37 +76,41 @@ class Steps:
         means = np.where(held, value[row], np.round(integral(value) / length, 10))
         return np.where(integral(np.ones(len(span), np.int64)) == length, means, np.nan)
 
-    def clashes(self, starts: np.ndarray, grid: Grid, name: str, file: str, remedy: str) -> list[Problem]:
+    def clashes(self, starts: np.ndarray, grid: Grid, name: str, table: Table, remedy: str) -> list[Problem]:
         """Two different values for one interval, within the windows."""
         inside = self._clashes[touching(self._clashes[:, 0], self._clashes[:, 1], starts, grid.step)]
         if not len(inside):
             return []
         since, _, first, second = inside[0]
-        more = f", as do {len(inside) - 1:,} more intervals" if len(inside) > 1 else ""
-        message = (
-            f'series "{name}" has two values for {grid.show(since)}, here and on line {first}{more}. {remedy}'
-        )
-        return [Problem(message, file, int(second))]
+        more = f", and for {len(inside) - 1:,} more intervals" if len(inside) > 1 else ""
+        places = f"here and on {table.numbered} {first}"
+        return [
+            table.problem(
+                f'series "{name}" has two values for {grid.show(since)} ({places}){more}. {remedy}', second
+            )
+        ]
 
-    def gaps(self, starts: np.ndarray, grid: Grid, name: str, file: str, remedy: str) -> list[Problem]:
+    def gaps(self, starts: np.ndarray, grid: Grid, name: str, table: Table, remedy: str) -> list[Problem]:
         """The stretches of the windows that have no value."""
-        if not len(self._start):
-            return [Problem(f'series "{name}" has no values, so none for {grid.show(starts[0])}.', file)]
         since, until = np.r_[np.iinfo(np.int64).min, self._end], np.r_[self._start, np.iinfo(np.int64).max]
         holes = np.flatnonzero((since < until) & touching(since, until, starts, grid.step))
         problems = []
         for hole in holes[:_GAPS_SHOWN]:
             first, last = max(since[hole], starts.min()), min(until[hole], starts.max() + grid.step)
             message = f'series "{name}" has no value from {grid.show(first)} to {grid.show(last)}. '
-            if 0 < hole < len(self._start):
+            blanks = self._blanks[(self._blanks[:, 0] <= first) & (first < self._blanks[:, 1])]
+            if len(blanks):
+                problems.append(table.problem(f"{message}Fill it in, or move the horizon.", blanks[0, 2]))
+            elif 0 < hole < len(self._start):
                 problems.append(
-                    Problem(f"{message}Fill the gap after this line.", file, int(self._line[hole - 1]))
+                    table.problem(f"{message}Add the missing rows after this one.", self._line[hole - 1])
                 )
             else:
-                extent = f"It runs from {grid.show(self._start[0])} to {grid.show(self._end[-1])}."
-                problems.append(Problem(f"{message}{extent} {remedy}", file))
+                if len(self._start):
+                    message += f"It runs from {grid.show(self._start[0])} to {grid.show(self._end[-1])}. "
+                problems.append(Problem(message + remedy, table.name))
         if len(holes) > _GAPS_SHOWN:
-            problems.append(Problem(f'and {len(holes) - _GAPS_SHOWN:,} more gaps in "{name}".', file))
+            problems.append(Problem(f'and {len(holes) - _GAPS_SHOWN:,} more gaps in "{name}".', table.name))
         return problems
 
 

@@ -68,11 +68,11 @@ class _Source(BaseModel):
 
 class _Scaled(_Source):
     unit: Annotated[str, AfterValidator(_known_unit)] | None = Field(
-        None,
+        default=None,
         description='Such as "EUR/MWh", "ct/kWh", "W" or "kWh". Default: the file\'s, else kW or per kWh.',
     )
-    scale: float = Field(1.0, description="A factor, applied once the values are in kW or per kWh.")
-    offset: float = Field(0.0, description="Added after `scale`, in kW or per kWh.")
+    scale: float = Field(default=1.0, description="A factor, applied once the values are in kW or per kWh.")
+    offset: float = Field(default=0.0, description="Added after `scale`, in kW or per kWh.")
 
 
 class FileSeries(TableFormat, _Scaled):
@@ -81,30 +81,41 @@ class FileSeries(TableFormat, _Scaled):
     model_config = _Source.model_config
 
     file: str = Field(description="CSV, TSV, xlsx or JSON.")
-    column: str | None = Field(None, description="Any unique part of its header. Default: the one that fits.")
-    time_column: str | None = Field(None, description="The same for the time stamps. Default: the first.")
+    column: str | None = Field(
+        default=None, description="Any unique part of its header. Default: the one that fits."
+    )
+    time_column: str | None = Field(
+        default=None, description="The same for the time stamps. Default: the first."
+    )
     where: dict[str, str] = Field(
-        {}, description='Keep only the rows with these cells: `{ Area = "BZN|CH" }`.'
+        default={}, description='Keep only the rows with these cells: `{ Area = "BZN|CH" }`.'
     )
     label: Literal["start", "end"] | None = Field(
-        None,
+        default=None,
         description="The end of its interval that a stamp marks. Default: what the file shows, else start.",
     )
-    any_year: bool = Field(False, description="Take the same calendar days from a year that the file has.")
+    cumulative: bool | None = Field(
+        default=None, description="The column holds a meter's running total of energy."
+    )
+    any_year: bool = Field(
+        default=False, description="Take the same calendar days from a year that the file has."
+    )
 
 
 class Period(_Source):
     """The hours in which a tariff has one value."""
 
     value: float = Field(description="In the tariff's `unit`.")
-    start: Annotated[str, BeforeValidator(_clock)] = Field("00:00", description="On the horizon's clock.")
+    start: Annotated[str, BeforeValidator(_clock)] = Field(
+        default="00:00", description="On the horizon's clock."
+    )
     end: Annotated[str, BeforeValidator(_clock)] = Field(
-        "24:00", description="If it is not after `start`, the period runs into the next day."
+        default="24:00", description="If it is not after `start`, the period runs into the next day."
     )
     days: Annotated[str, _names_among(_WEEKDAYS)] = Field(
-        "mon-sun", description='The days on which it starts, such as "mon-fri" or "sat, sun".'
+        default="mon-sun", description='The days on which it starts, such as "mon-fri" or "sat, sun".'
     )
-    months: Annotated[str, _names_among(_MONTHS)] = Field("jan-dec", description='Such as "oct-mar".')
+    months: Annotated[str, _names_among(_MONTHS)] = Field(default="jan-dec", description='Such as "oct-mar".')
 
     @property
     def minutes(self) -> tuple[int, int]:
@@ -124,9 +135,9 @@ class TariffSeries(_Scaled):
     """A time-of-use tariff, by hour, weekday and month."""
 
     value: float | None = Field(
-        None, description="Outside the periods. Without it, they must cover the horizon."
+        default=None, description="Outside the periods. Without it, they must cover the horizon."
     )
-    periods: list[Period] = Field([], description="Periods with different values may not overlap.")
+    periods: list[Period] = Field(default=[], description="Periods with different values may not overlap.")
 
 
 class ElcomSeries(TableFormat, _Scaled):
@@ -137,13 +148,18 @@ class ElcomSeries(TableFormat, _Scaled):
     file: str = Field(description="The table of tariffs, as downloaded.")
     category: str = Field(description='Such as "C2". A station\'s own `category` cell wins.')
     operator: str | None = Field(
-        None, description="Its UID, or any unique part of its name. A station's own `operator` cell wins."
+        default=None,
+        description="Its UID, or any unique part of its name. A station's own `operator` cell wins.",
     )
-    product: str = Field("standard", description='Or "cheapest".')
+    product: str = Field(default="standard", description='Or "cheapest".')
     year: int | None = Field(
-        None, description="Default: the file's only year, else that of the horizon's start."
+        default=None, description="Default: the file's only year, else that of the horizon's start."
     )
-    column: str = Field("total", description="Any unique part of the price's header.")
+    several: Literal["mean", "lowest", "highest"] | None = Field(
+        default=None,
+        description="Which to take where an operator's price differs between its municipalities.",
+    )
+    column: str = Field(default="total", description="Any unique part of the price's header.")
 
 
 SOURCE_KINDS: dict[str, type[BaseModel]] = {

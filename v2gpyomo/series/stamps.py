@@ -35,7 +35,7 @@ def find_intervals(stamps: Stamps, grid: Grid, label: str | None) -> Intervals:
     elif label is None and _END_WORDS.search(stamps.header):
         label = "end"
     zones = stamps.zones or [grid.timezone]
-    # Meters differ: some stamp the end by the clock of the interval's start (02:00 on the day that has none).
+    # Some meters stamp the end by the clock of the interval's start: 02:00 on the day that has none.
     lags = [0] if label == "start" else [0, _usual_spacing(stamps.starts.clock.view(np.int64))]
     readings = [(zone, lag, _instants(stamps, zone, lag)) for zone in zones for lag in lags]
     zone, lag, instants = min(readings, key=lambda reading: _breaks(reading[2]))
@@ -43,9 +43,9 @@ def find_intervals(stamps: Stamps, grid: Grid, label: str | None) -> Intervals:
     warnings = []
     if label is None and (lag or _whole_days_by_their_ends(stamps.starts)):
         label = "end"
-        sign = "its clock changes show" if lag else "it runs from one step after midnight to midnight, so"
+        sign = "its clock changes suggest" if lag else "its first and last stamps suggest"
         warnings.append(
-            f"{stamps.table.name}: {sign} its stamps were taken to mark the end of each interval. "
+            f"{stamps.table.name}: {sign} that a stamp marks the end of its interval, so it was read that way. "
             f'Set label = "end" or "start" {stamps.table.settings} to say so yourself.'
         )
     if not stamps.zones and (breaks := _breaks(instants)):

@@ -9,6 +9,7 @@ import pandas as pd
 from v2gpyomo.errors import InputError, Problem
 from v2gpyomo.series.grid import HOUR, MINUTE
 from v2gpyomo.tables.headers import find_column, header_key
+from v2gpyomo.tables.layout import is_value
 from v2gpyomo.tables.spellings import split_fields
 from v2gpyomo.tables.table import Table, is_missing
 from v2gpyomo.tables.times import CENTRAL_EUROPE, ClockTimes, parse_clock_times, zones_named
@@ -48,9 +49,9 @@ def read_stamps(table: Table, wanted: str | None = None) -> Stamps:
         raise InputError(Problem("has no rows under its header.", table.name, table.header_line))
     headers = _time_headers(table, wanted)
     header = headers[0]
-    dated = np.flatnonzero([any(map(str.isdigit, text)) for text in table.text(header)[-_SAMPLE:]])
-    remarks = min(len(table), _SAMPLE) - 1 - dated[-1] if len(dated) else 0  # such as "Maximum"
-    table = replace(table, cells=table.cells.iloc[: len(table) - remarks])
+    dated = np.flatnonzero([text[:1].isdigit() or is_value(text) for text in table.text(header)])
+    if len(dated) and len(table) - dated[-1] <= _SAMPLE:  # closing rows such as "Maximum"
+        table = replace(table, cells=table.cells.iloc[: dated[-1] + 1])
     start, end, used = _stamp_texts(table, headers)
 
     # Start and end share a table, since either may show whether the day or the month comes first.
@@ -87,9 +88,7 @@ def _holds_times(table: Table, header: str) -> bool:
     texts = _sample(table, header)
     if _mostly([bool(_COUNT.fullmatch(text)) for text in texts]):
         return bool(_TIME_WORDS.search(header_key(header)))
-    dated = [
-        _INTERVAL.split(text)[0] for text in texts if len(text) > 5 and text.count(".") != 1 or ":" in text
-    ]
+    dated = [_INTERVAL.split(text)[0] for text in texts if is_value(text) and len(text) > 5]
     if not dated or (all(map(str.isdigit, dated)) and not _TIME_WORDS.search(header_key(header))):
         return False
     return 2 * (split_fields(np.array(dated, dtype=object)).year >= 0).sum() >= len(texts)
@@ -102,7 +101,7 @@ def _time_headers(table: Table, wanted: str | None) -> list[str]:
     dated = [header for header in table.headers if _holds_times(table, header)]
     plain = [header for header in table.headers if header_key(header) == "time"]
     if not dated and not plain:
-        message = f'has no column of times. Call it "time", and write them like 2024-06-04 08:30.'
+        message = 'has no column of times. Call it "time", and write them like 2024-06-04 08:30.'
         raise InputError(Problem(message, table.name, table.header_line))
     starts = [header for header in dated if not _END_WORDS.search(header)]
     ends = [header for header in dated if header not in starts]

@@ -7,8 +7,10 @@ from typing import Literal
 _PREFIX = {"": 1e-3, "k": 1.0, "m": 1e3, "g": 1e6}
 _CENTS = r"(?:euro?[ -]?|€ ?)?c(?:ts?|ents?)?|centimes?|rp|rappen|p|pence|[öø]re|¢"
 _SIGNS = {"€": "EUR", "EURO": "EUR", "$": "USD", "£": "GBP", "FR": "CHF"}
-_PRICE = rf"(?:(?:(?P<cents>{_CENTS})|(?P<money>[€$£]|euro|fr|kr|[a-z]{{3}}))\.?[ _]?)?(?:/|per|pro)[ _]?"
-_BARE_PRICE = rf"(?:(?P<cents>{_CENTS})|(?P<money>eur|chf|usd|gbp|dkk|nok|sek|pln|czk))[ _]"
+_CODES = "eur|chf|usd|gbp|dkk|nok|sek|pln|czk"
+_MONEY = rf"(?P<cents>{_CENTS})|(?P<money>[€$£]|euro|fr|{_CODES}|(?-i:[A-Z]{{3}}))"
+_PRICE = rf"(?:(?:{_MONEY}|kr|price|preis)\.?[ _]?)?(?:/|per|pro)[ _]?"
+_BARE_PRICE = rf"(?:(?P<cents>{_CENTS})|(?P<money>{_CODES}))[ _]"
 _EDGE = r"(?<![^\W_]){}(?![^\W_]|\s*/)"
 _PATTERNS = [
     re.compile(_EDGE.format(pattern), re.IGNORECASE)
@@ -37,6 +39,7 @@ def parse_unit(text: str) -> Unit | None:
 
 def find_unit(text: str) -> Unit | None:
     """The unit that a header mentions, as in `Schweiz [€/MWh]` or `Generation_kW`. Brackets come first."""
+    text = re.sub(r"(?<![^\W_])([km])[ _](wh?)(?![^\W_])", r"\1\2", text, flags=re.IGNORECASE)  # K Wh
     for part in [*re.findall(r"[(\[]([^()\[\]]*)[)\]]", text), text]:
         for pattern in _PATTERNS:
             for found in pattern.finditer(part):

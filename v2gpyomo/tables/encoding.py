@@ -34,19 +34,19 @@ def check_file(path: Path, name: str, most_bytes: int) -> None:
 
 
 def detect_encoding(path: Path, name: str, given: str | None, remedy: str) -> str:
-    """What a byte-order mark says; else the given encoding; else UTF-8 if it fits; else Windows Western."""
+    """What a byte-order mark says; else Unicode if it fits; else the given code page, or Windows Western."""
     with path.open("rb") as file:
         head = file.read(4096)
     if marked := next((encoding for mark, encoding in _MARKS if head.startswith(mark)), None):
         candidates = [marked]
-    elif given:
-        candidates = [given]
-    elif head.count(0) > len(head) / 4:
+    elif head.count(0) > len(head) / 4 and not (head[::2].count(0) > len(head) / 8 < head[1::2].count(0)):
         candidates = ["utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"]
-    elif 0 in head:
+    elif given and 0 in "a".encode(given):
+        candidates = [given]
+    elif head.startswith(b"%PDF") or sum(byte < 9 for byte in head) > max(2, len(head) / 100):
         raise InputError(Problem("is not a text file. Save it as CSV or xlsx.", name))
     else:
-        candidates = ["utf-8", WESTERN]
+        candidates = ["utf-8", given or WESTERN]  # hardly any text in a code page is valid UTF-8
     for encoding in candidates:
         line = _first_undecodable_line(path, encoding)
         if line is None:

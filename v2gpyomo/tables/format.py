@@ -37,18 +37,20 @@ class TableFormat(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False, defer_build=True)
 
     encoding: Annotated[str, AfterValidator(_known_encoding)] | None = Field(
-        None, description='The code page of a file that is not Unicode, such as "cp1250".'
+        default=None, description='The code page of a file that is not Unicode, such as "cp1250".'
     )
-    separator: Literal[",", ";", "\t", "|", " "] | None = Field(None, description="Between the cells.")
-    sheet: str | None = Field(None, description="The sheet of a workbook.")
-    header_line: int | None = Field(None, ge=1, description="The line that holds the column names.")
-    decimal: Literal[".", ","] | None = Field(None, description="The decimal mark: settles `1,234`.")
-    date_order: Literal["dmy", "mdy", "ymd"] | None = Field(None, description="Settles `03/04/2024`.")
+    separator: Literal[",", ";", "\t", "|", " "] | None = Field(
+        default=None, description="Between the cells."
+    )
+    sheet: str | None = Field(default=None, description="The sheet of a workbook.")
+    header_line: int | None = Field(default=None, ge=1, description="The line that holds the column names.")
+    decimal: Literal[".", ","] | None = Field(default=None, description="The decimal mark: settles `1,234`.")
+    date_order: Literal["dmy", "mdy", "ymd"] | None = Field(default=None, description="Settles `03/04/2024`.")
     timezone: ZoneName | None = Field(
-        None, description="Of times with no offset. Default: what the file says, else the horizon's."
+        default=None, description="Of times with no offset. Default: what the file says, else the horizon's."
     )
     repeated_hour: Literal["first", "second"] | None = Field(
-        None, description="Settles a time with no offset in the hour that occurs twice in autumn."
+        default=None, description="Settles a time with no offset in the hour that occurs twice in autumn."
     )
 
     def over(self, general: "TableFormat") -> "TableFormat":

@@ -10,10 +10,12 @@ Record = tuple[int, list[str]]  # the line on which a row starts, and its cells
 
 _NUMBER = re.compile(r"[-+\N{MINUS SIGN}]?[\d.,'\s]*\d(?:[eE][-+]?\d+)?\s?%?")
 _DATE = re.compile(
-    r"(?:\w+[.,]+ )?(?:\d{1,4}[-./] ?\d\d?[-./] ?\d|\d{8}|\d\d?\W{1,2}[^\W\d]{3,}\W{1,2}\d\d|[^\W\d]{3,}\.? \d\d?,? \d{4})"
+    r"(?:\w+[.,]+ )?(?:\d{1,4}[-./] ?\d\d?[-./] ?\d|\d{8}|\d\d?\W{1,2}[^\W\d]{3,}\W{1,2}\d\d"
+    r"|[^\W\d]{3,}\.? \d\d?,? \d{4})"
 )
 _UNIT = re.compile(
-    r"[(\[].*[)\]]|[-%°]\w?|[kM]?W[hp]?|km|h|min|hours?|text|id|EUR|CHF|USD|UTC|\S+ ?/ ?(?:[kM]?Wh?|(?:100 ?)?km)"
+    r"[(\[].*[)\]]|[-%°]\w?|[€$£]|[kM]?W[hp]?|km|h|min|hours?|text|id|EUR|CHF|USD|UTC"
+    r"|\S+ ?/ ?(?:[kM]?Wh?|(?:100 ?)?km)"
     r"|[dmyjt]{2,4}[-./][dmyjt]{2}.*|hh:mm.*",
     re.IGNORECASE,
 )
@@ -26,7 +28,8 @@ def filled(cells: Sequence[str]) -> list[str]:
     return [text for cell in cells if (text := cell.strip())]
 
 
-def _is_value(text: str) -> bool:
+def is_value(text: str) -> bool:
+    """Whether a cell looks like a number or a date."""
     return bool(_NUMBER.fullmatch(text) or _DATE.match(text))
 
 
@@ -41,7 +44,7 @@ def is_comment(cells: Sequence[str]) -> bool:
 def is_unit_row(cells: Sequence[str]) -> bool:
     """A row under the header that holds units: no values, and no id or time in its first cell."""
     texts = filled(cells)
-    if not texts or any(map(_is_value, texts)):
+    if not texts or any(map(is_value, texts)):
         return False
     first = cells[0].strip()
     if first.lower() in ("unit", "units", "einheit"):
@@ -74,7 +77,7 @@ def find_header(records: Sequence[Record], expect: Collection[str]) -> int | Non
     wordy = [
         (at, len(texts))
         for at, texts in rows
-        if sum(map(_is_value, texts[:2])) < min(2, len(texts))
+        if sum(map(is_value, texts[:2])) < min(2, len(texts))
         and not any(map(_DATE.match, texts))
         and not is_unit_row(records[at][1])
     ]
@@ -85,7 +88,7 @@ def find_header(records: Sequence[Record], expect: Collection[str]) -> int | Non
     return max(wordy, key=lambda row: row[1])[0] if wordy else None
 
 
-def footer_start(tail: Sequence[Record], width: int) -> int:
+def footer_start(tail: Sequence[Record], width: int, ids: Collection[str]) -> int:
     """Where the footer starts among a table's last rows: totals, and remarks that fill too few cells."""
     start = len(tail)
     for at in reversed(range(len(tail))):
@@ -94,11 +97,14 @@ def footer_start(tail: Sequence[Record], width: int) -> int:
         if not texts:
             continue
         after_gap = any(not filled(earlier) for _, earlier in tail[max(0, at - 20) : at])
-        prose = bool(re.search(r"\S[\s:]+\S|:$|^\W+$", texts[0])) and not _is_value(texts[0])
+        prose = bool(re.search(r"\S[\s:]+\S|:$|^\W+$", texts[0])) and not is_value(texts[0])
         alone = len(texts) == 1 and width > 1
-        cut_off = after_gap and len(cells) < width and not any(map(_is_value, texts))
-        labelled = len(texts) <= 2 < width and texts[0].endswith(":")
-        if not (_TOTAL.fullmatch(texts[0]) or labelled or (prose and (alone or cut_off))):
+        apart = after_gap and len(cells) != width and not is_value(texts[-1])
+        label = re.match(r"[^\W\d][\w ]*:( |$)", texts[0]) and (
+            len(cells) != width or len(texts) <= 2 < width
+        )
+        remark = _TOTAL.fullmatch(texts[0]) or label or (prose and (alone or apart))
+        if not remark or texts[0] in ids:
             break
         start = at
     return start

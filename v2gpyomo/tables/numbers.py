@@ -13,7 +13,8 @@ from v2gpyomo.tables.table import Table, is_missing, quoted
 _EITHER = re.compile(r"[-+]?[1-9]\d{0,2}([.,])\d{3}")  # 1,234: one and a bit, or over a thousand
 _SPELLINGS = {
     mark: re.compile(
-        rf"[-+]?(?:(?:\d+|[1-9]\d{{0,2}}(?:[{other}' _]\d{{3}})+)(?:[{mark}]\d*)?|[{mark}]\d+)(?:[eE][-+]?\d+)?"
+        rf"[-+]?(?:(?:\d+|[1-9]\d{{0,2}}(?:[{other}' _]\d{{3}})+)(?:[{mark}]\d*)?|[{mark}]\d+)"
+        r"(?:[eE][-+]?\d+)?"
     )
     for mark, other in (".,", ",.")
 }
@@ -21,6 +22,7 @@ _TO_PYTHON = {".": str.maketrans("", "", ",' _"), ",": str.maketrans(",", ".", "
 _PLAIN_SIGNS = str.maketrans(
     {"\N{MINUS SIGN}": "-", "\N{EN DASH}": "-", "\N{RIGHT SINGLE QUOTATION MARK}": "'", "\N{THIN SPACE}": " "}
 )
+_HALF_WIDTH = {code: chr(code - 0xFEE0) for code in range(0xFF01, 0xFF5F)}
 _CURRENCY = r"(?:[€$£]|EUR|CHF|USD|GBP|Fr\.)"
 _EVIDENCE_ROWS = 5000
 
@@ -70,7 +72,7 @@ def _bare(text: str, unit: str) -> str:
         return text
     if is_missing(text):
         return ""
-    text = text.translate(_PLAIN_SIGNS)
+    text = text.translate(_PLAIN_SIGNS).translate(_HALF_WIDTH)
     if unit == "currency":
         text = re.sub(rf"^(-?){_CURRENCY} ?| ?{_CURRENCY}(?:/kWh)?$", lambda found: found[1] or "", text)
     elif unit:

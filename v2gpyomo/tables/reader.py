@@ -32,15 +32,17 @@ def read_table(
     format: TableFormat | None = None,
     *,
     expect: Collection[str] = (),
+    ids: Collection[str] = (),
     keep: Callable[[str], bool] | None = None,
+    first_rows: int | None = None,
     name: str | None = None,
     settings: str = "under [format]",
 ) -> Table:
     """Read a table however it was saved, or raise InputError.
 
-    `expect` holds names that the header may have, which helps to find it. `keep` chooses columns by their
-    header, to save memory. Messages call the file `name`, and tell the user to put a key of `format`
-    in the place that `settings` words.
+    `expect` holds names that the header may have, which helps to find it. A row that starts with one of
+    `ids` is never taken for a remark or a total. `keep` chooses columns by their header, to save memory.
+    Messages call the file `name`, and tell the user to put a key of `format` where `settings` says.
     """
     path, format = Path(path), format or TableFormat()
     name = name or path.name
@@ -72,11 +74,11 @@ def read_table(
     below = top[at + 1 :]
     units = {}
     first = next((i for i, (_, cells) in enumerate(below) if layout.filled(cells)), None)
-    if first is not None and layout.is_unit_row(below[first][1]):
+    if first is not None and layout.is_unit_row(below[first][1]) and below[first][1][0] not in ids:
         units = dict(zip(headers, map(clean, below.pop(first)[1]), strict=False))
 
     kept = [i for i, title in enumerate(headers) if keep is None or keep(title)]
-    lines, columns = _read_body(chain(below, records), header, kept, name, notes)
+    lines, columns = _read_body(islice(chain(below, records), first_rows), header, kept, name, notes, ids)
     # A separator at the end of each line makes a column with no name and no content.
     named = {headers[i]: cells for i, cells in zip(kept, columns, strict=True) if header[i] or cells.any()}
     cells = pd.DataFrame(named, index=pd.Index(lines, name="line"), dtype=object, copy=False)
@@ -124,7 +126,12 @@ def _notes(records: list[Record]) -> dict[int, str]:
 
 
 def _read_body(
-    records: Iterator[Record], header: list[str], kept: list[int], name: str, notes: dict[int, str]
+    records: Iterator[Record],
+    header: list[str],
+    kept: list[int],
+    name: str,
+    notes: dict[int, str],
+    ids: Collection[str],
 ) -> tuple[np.ndarray, list[np.ndarray]]:
     """Lines and columns. Rows are taken in batches, so that equal cells soon share one string."""
     width = len(header)
@@ -139,10 +146,10 @@ def _read_body(
         batch, done = held + fresh, len(fresh) < batch_size
         cut = max(0, len(batch) - _LONGEST_FOOTER)
         if done:
-            cut += layout.footer_start(batch[cut:], width)
+            cut += layout.footer_start(batch[cut:], width, ids)
             notes.update(_notes(batch[cut:]))
         batch, held = batch[:cut], batch[cut:]
-        rows = _regular_rows(batch, header, name, problems)
+        rows = _regular_rows(batch, header, name, ids, problems)
         lines.append(np.array([line for line, _ in rows], dtype=np.int64))
         if sum(map(len, lines)) > MAX_ROWS:
             raise InputError(Problem(f"has more than {MAX_ROWS:,} rows. Cut it to what you need.", name))
@@ -157,7 +164,9 @@ def _read_body(
     return np.concatenate(lines), [np.concatenate(columns.pop(0)) for _ in kept]
 
 
-def _regular_rows(batch: list[Record], header: list[str], name: str, problems: list[Problem]) -> list[Record]:
+def _regular_rows(
+    batch: list[Record], header: list[str], name: str, ids: Collection[str], problems: list[Problem]
+) -> list[Record]:
     """Rows of the header's width, without empty rows, remarks and repeats of the header."""
     width, rows = len(header), []
     for record in batch:
@@ -166,16 +175,17 @@ def _regular_rows(batch: list[Record], header: list[str], name: str, problems: l
             rows.append(record)
             continue
         texts = [clean(cell) for cell in cells]
-        if not any(texts) or layout.is_comment(texts) or texts == header:
+        if not any(texts) or (layout.is_comment(texts) and texts[0] not in ids) or texts == header:
             continue
         if not any(texts[width:]):
             rows.append((line, (cells + [""] * width)[:width]))
         elif len(problems) >= MOST_OF_A_KIND:
             problems.append(problems[-1])  # only counted
         else:
+            extra = quoted(next(filter(None, texts[width:])))
             message = (
-                f"the row has more cells than the header's {width}: {quoted(next(filter(None, texts[width:])))} "
-                "is left over. Put quotation marks around a cell that holds the separator."
+                f"the row has more cells than the header's {width}: {extra} is left over. "
+                "Put quotation marks around a cell that holds the separator."
             )
             problems.append(Problem(message, name, line))
     return rows

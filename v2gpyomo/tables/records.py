@@ -7,7 +7,7 @@ from itertools import islice
 from pathlib import Path
 
 from v2gpyomo.errors import InputError, Problem
-from v2gpyomo.tables.layout import Record, filled, find_header, known_names
+from v2gpyomo.tables.layout import Record, filled, find_header, is_value, known_names
 
 SAMPLE_ROWS = 120
 _SEPARATORS = "\t;|,"  # in a tie the comma loses, since it is also a decimal mark
@@ -46,12 +46,15 @@ def detect_separator(path: Path, encoding: str, expect: Collection[str]) -> str:
     if lines and (declared := re.fullmatch(r'"?sep=(.)"?\s*', lines[0], re.IGNORECASE)):
         return declared[1]
     present = [mark for mark in _SEPARATORS if any(mark in line for line in lines)]
-    if len(present) < 2:
-        return present[0] if present else ","
+    if not present:
+        return " " if _fit(lines, " ", expect)[0] > 1 else ","
+    if len(present) == 1:
+        return present[0]
     return max(present, key=lambda mark: _fit(lines, mark, expect))
 
 
-def _fit(lines: list[str], separator: str, expect: Collection[str]) -> tuple[int, float]:
+def _fit(lines: list[str], separator: str, expect: Collection[str]) -> tuple[int, float, int]:
+    """Known names in the header, the share of rows that fit it, and cells that are whole values."""
     records: list[Record] = []
     try:
         for record in _split(lines, "", separator):
@@ -60,7 +63,8 @@ def _fit(lines: list[str], separator: str, expect: Collection[str]) -> tuple[int
         pass  # the sample may end inside a quoted cell
     at = find_header(records, expect)
     if at is None or len(header := records[at][1]) < 2:
-        return 0, 0.0
+        return 0, 0.0, 0
     rows = [cells for _, cells in records[at + 1 :] if filled(cells)]
     fitting = sum(len(cells) > 1 and not filled(cells[len(header) :]) for cells in rows)
-    return known_names(header, expect), round((fitting + 1) / (len(rows) + 1), 1)
+    values = sum(is_value(text) for cells in rows[:10] for text in filled(cells[: len(header)]))
+    return known_names(header, expect), round((fitting + 1) / (len(rows) + 1), 1), values

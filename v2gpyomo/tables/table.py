@@ -68,6 +68,7 @@ class Table:
         rows, lines = np.flatnonzero(faulty), self.lines
         found = [self.problem(message(row), lines[row]) for row in rows[:MOST_OF_A_KIND]]
         if len(rows) > MOST_OF_A_KIND:
-            more = f"and {len(rows) - MOST_OF_A_KIND:,} more of this kind, up to {self.numbered} {lines[rows[-1]]}."
+            last = f"{self.numbered} {lines[rows[-1]]}"
+            more = f"and {len(rows) - MOST_OF_A_KIND:,} more of this kind, up to {last}."
             found.append(self.problem(more, lines[rows[MOST_OF_A_KIND]]))
         return found

@@ -123,8 +123,8 @@ def parse_clock_times(
     problems += table.problems(
         unclear[codes] & matters,
         lambda row: (
-            f"{header} is {quoted(cells[row])}, which is ambiguous: nothing in the file tells the day from the "
-            f'month. Set date_order = "dmy" (day first), "mdy" or "ymd" {table.settings}.'
+            f"{header} is {quoted(cells[row])}, which is ambiguous: nothing in the file tells the day from "
+            f'the month. Set date_order = "dmy" (day first), "mdy" or "ymd" {table.settings}.'
         ),
     )[:1]
     return ClockTimes(clock[codes], offset[codes]), problems

@@ -5,7 +5,7 @@ import re
 import warnings
 import zipfile
 from collections.abc import Collection, Iterator
-from itertools import islice
+from itertools import chain, islice
 from pathlib import Path
 from typing import Any
 
@@ -36,15 +36,39 @@ def workbook_records(
             if sum(entry.file_size for entry in archive.infolist()) > MAX_FILE_BYTES:
                 message = f"unpacks to more than {MAX_FILE_BYTES / 1e6:,.0f} MB. Cut it to what you need."
                 raise InputError(Problem(message, name))
-        with path.open("rb") as file:
+            has_formulas = any(_holds_formulas(archive, part) for part in archive.namelist())
+        with path.open("rb") as file, path.open("rb") as again:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore")  # about styles, which are not read
                 book = openpyxl.load_workbook(file, read_only=True, data_only=True)
-            yield from _rows(_choose_sheet(book, name, sheet, expect, settings))
+                formulas = openpyxl.load_workbook(again, read_only=True) if has_formulas else None
+            chosen = _choose_sheet(book, name, sheet, expect, settings)
+            if formulas is not None:
+                _require_results(chosen, formulas[chosen.title], name)
+            yield from _rows(chosen)
     except InputError:
         raise
     except Exception:  # openpyxl passes on whatever its zip and XML readers raise
         raise InputError(Problem(_DAMAGED, name)) from None
+
+
+def _holds_formulas(archive: zipfile.ZipFile, part: str) -> bool:
+    if "worksheets/" not in part:
+        return False
+    with archive.open(part) as file:
+        return any(b"f>" in block for block in iter(lambda: file.read(1 << 22), b""))
+
+
+def _require_results(results: Any, formulas: Any, name: str) -> None:
+    """A formula that was never calculated would read as an empty cell, and so take a default."""
+    for sheet in (results, formulas):
+        sheet.reset_dimensions()
+    for result, cell in zip(
+        *(chain.from_iterable(sheet.iter_rows()) for sheet in (results, formulas)), strict=True
+    ):
+        if cell.data_type == "f" and result.value is None and result.data_type == "n":
+            message = f"the formula in {cell.coordinate} has no result. Open and save the workbook."
+            raise InputError(Problem(message, name, cell.row))
 
 
 def _choose_sheet(book: Any, name: str, wanted: str | None, expect: Collection[str], settings: str) -> Any:

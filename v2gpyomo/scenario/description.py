@@ -1,0 +1,104 @@
+"""A scenario in a screenful of text."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+
+from v2gpyomo.scenario.columns import PROFILE_COLUMNS, TABLES
+from v2gpyomo.scenario.profiles import Profiles
+from v2gpyomo.scenario.scenario import Scenario
+
+_MOST_SHOWN = 20
+_TRIPS_SHOWN = 5
+_HOURS_A_ROW = 3
+_BAR = 40
+_KEY_UNITS = {"buy_price": "per kWh", "sell_price": "per kWh", "reference_kw": "kW"}
+
+
+def describe(scenario: Scenario, profiles: Profiles, problem_class: str) -> list[str]:
+    return [
+        *_sizes(scenario),
+        f"Objective: {', '.join(scenario.config.terms) or 'only the shortfall and terminal costs'}",
+        f"Problem class: {problem_class}",
+        *_use_over_the_day(scenario),
+        *_series(scenario, profiles),
+        *_trips_beyond_range(scenario),
+    ]
+
+
+def _count(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+
+def _sizes(scenario: Scenario) -> Iterator[str]:
+    cars, trips, horizon = scenario.vehicles, scenario.trips, scenario.config.horizon
+    yield (
+        f"Horizon: {_count(scenario.steps, 'step')} of {horizon.step_minutes} minutes, from "
+        f"{scenario.times[0]:%Y-%m-%d %H:%M} to {scenario.end:%Y-%m-%d %H:%M} ({horizon.timezone})"
+    )
+    two_way = int((cars["max_discharge_kw"] > 0).sum()) if scenario.config.model.bidirectional else 0
+    yield (
+        f"Fleet: {_count(len(cars), 'car')} ({two_way:,} bidirectional, "
+        f"{cars['capacity_kwh'].sum():,.0f} kWh) at {_count(len(scenario.stations), 'station')}"
+    )
+    bookings = scenario.bookings
+    outside = int(((bookings["end"] <= scenario.times[0]) | (bookings["start"] >= scenario.end)).sum())
+    yield (
+        f"Bookings: {len(bookings):,} ({outside:,} outside the horizon), which make "
+        f"{_count(len(trips), 'trip')} and draw {trips['draw_kwh'].sum():,.1f} kWh"
+    )
+    for kind, schema in TABLES.items():
+        known = [column.name for column in schema]
+        if own := [name for name in getattr(scenario, kind).columns if name not in known]:
+            yield f"Your own columns in the {kind}: {', '.join(own)}"
+
+
+def _use_over_the_day(scenario: Scenario) -> Iterator[str]:
+    away = pd.Series(1 - scenario.parked.mean(axis=0))
+    yield f"\nCars away, by time of day ({away.mean():.0%} on average):"
+    for hour, share in away.groupby(scenario.times.hour // _HOURS_A_ROW * _HOURS_A_ROW).mean().items():
+        yield f"  {hour:02}:00-{hour + _HOURS_A_ROW:02}:00 {share:4.0%} {'#' * round(share * _BAR)}".rstrip()
+
+
+def _series(scenario: Scenario, profiles: Profiles) -> Iterator[str]:
+    if profiles.names:
+        yield "\nSeries:"
+    units = _units_by_use(scenario)
+    for name, series in list(profiles.usable.items())[:_MOST_SHOWN]:
+        values, own = series.values, series.unit
+        unit = units.get(name) or ("" if own is None else "per kWh" if own.kind == "price" else "kW")
+        extent = f"{values.min():.4g} to {values.max():.4g} {unit}".rstrip()
+        origin = f"{series.origin}, in {own.text}" if own else series.origin
+        yield f"  {name}: {extent}, mean {values.mean():.4g}; from {origin}"
+    if len(profiles.usable) > _MOST_SHOWN:
+        yield f"  and {len(profiles.usable) - _MOST_SHOWN:,} more"
+    for name, problems in list(scenario.unusable_series.items())[:_MOST_SHOWN]:
+        by_station = name in profiles.elcom and profiles.elcom[name][0].operator is None
+        yield f"  {name}: " + (
+            "by each station's operator" if by_station else f"unused, and unusable. {problems[0]}"
+        )
+
+
+def _units_by_use(scenario: Scenario) -> dict[str, str]:
+    """A series that names no unit has that of the column or key that uses it."""
+    units = {}
+    for keys in scenario.config.terms.values():
+        units.update({keys[key]: unit for key, unit in _KEY_UNITS.items() if isinstance(keys.get(key), str)})
+    for column in TABLES["stations"]:
+        if column.name in PROFILE_COLUMNS:
+            units.update(dict.fromkeys(scenario.stations[column.name].unique(), column.unit))
+    return units
+
+
+def _trips_beyond_range(scenario: Scenario) -> Iterator[str]:
+    far = scenario.trips[scenario.trips["on_road_kwh"] > 0]
+    if far.empty:
+        yield "\nNo trip is beyond its car's range."
+        return
+    energy = far["on_road_kwh"].sum()
+    yield f"\nBeyond range: {_count(len(far), 'trip')}, with {energy:,.1f} kWh to charge on the road:"
+    for trip in far.iloc[np.argsort(-far["on_road_kwh"].to_numpy())[:_TRIPS_SHOWN]].itertuples():
+        yield f"  {trip.vehicle}, {trip.start:%Y-%m-%d %H:%M}: {trip.on_road_kwh:,.1f} kWh"
+    if len(far) > _TRIPS_SHOWN:
+        yield f"  and {len(far) - _TRIPS_SHOWN:,} more"

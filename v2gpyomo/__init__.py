@@ -11,11 +11,21 @@ _HOMES = {
     "SolveError": "errors",
     "Scenario": "scenario.scenario",
     "load": "scenario.load",
+    "solve": "solving",
+    "build": "editing",
+    "export": "exporting",
+    "abstract_model": "model.compose",
+    **dict.fromkeys(("block", "cost", "power", "subset"), "model.declare"),
+    **dict.fromkeys(
+        ("key", "profile_key", "text_key", "time_key", "series_profile", "from_scenario"), "model.sources"
+    ),
+    **dict.fromkeys(("vehicle_column", "station_column", "station_profile"), "model.sources"),
     "Result": "results.result",
     "read_result": "results.reading",
     "verify": "verification.stored",
     "Breach": "verification.replay",
     "generate": "generation.scenario",
+    "import_bookings": "importing.run",
     "figures": "report",
 }
 __all__ = sorted(_HOMES)

@@ -69,6 +69,10 @@ def _peak_shaving(scenario: Scenario, plan: Plan, keys: Keys) -> float:
 
 def _demand_charge(scenario: Scenario, plan: Plan, keys: Keys) -> float:
     peaks = np.maximum(float(keys.get("peak_kw", 0.0)), plan.station_power.max(axis=1))
+    if "peak_so_far_kw" in scenario.stations:
+        peaks = np.fmax(
+            peaks, pd.to_numeric(scenario.stations["peak_so_far_kw"], errors="coerce").to_numpy(float)
+        )
     return float(keys["price"]) * peaks.sum()
 
 

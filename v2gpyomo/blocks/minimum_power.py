@@ -1,0 +1,43 @@
+import pyomo.core as pyo
+
+from v2gpyomo.model.declare import block, subset
+from v2gpyomo.model.sources import vehicle_column
+
+
+@block(vectorised=True, lazy=True)
+def minimum_power(model: pyo.AbstractModel) -> None:
+    """Power is 0 or at least the charger's minimum (Table I). Cars with no minimum get no variable."""
+    model.min_charge = vehicle_column(model, "min_charge_kw", doc="Least charging power above 0 [kW]")
+    model.min_discharge = vehicle_column(
+        model, "min_discharge_kw", doc="Least discharging power above 0 [kW]"
+    )
+    model.stepped_charge = subset(
+        model.vehicles,
+        model.steps,
+        where=lambda m, v, t: m.present[v, t] * m.min_charge[v] * m.max_charge[v] > 0,
+        doc="Steps with a minimum charging power",
+    )
+    model.stepped_discharge = subset(
+        model.vehicles,
+        model.steps,
+        where=lambda m, v, t: m.present[v, t] * m.min_discharge[v] * m.max_discharge[v] > 0,
+        doc="Steps with a minimum discharging power",
+    )
+    model.charge_on = pyo.Var(model.stepped_charge, within=pyo.Binary, doc="1 if the car charges")
+    model.discharge_on = pyo.Var(model.stepped_discharge, within=pyo.Binary, doc="1 if the car discharges")
+
+    @model.Constraint(model.stepped_charge, doc="On means at least the minimum")
+    def least_charge(m, v, t):
+        return m.charge[v, t] >= m.min_charge[v] * m.charge_on[v, t]
+
+    @model.Constraint(model.stepped_charge, doc="Off means 0")
+    def most_charge(m, v, t):
+        return m.charge[v, t] <= m.max_charge[v] * m.charge_on[v, t]
+
+    @model.Constraint(model.stepped_discharge, doc="On means at least the minimum")
+    def least_discharge(m, v, t):
+        return m.discharge[v, t] >= m.min_discharge[v] * m.discharge_on[v, t]
+
+    @model.Constraint(model.stepped_discharge, doc="Off means 0")
+    def most_discharge(m, v, t):
+        return m.discharge[v, t] <= m.max_discharge[v] * m.discharge_on[v, t]

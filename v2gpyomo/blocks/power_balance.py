@@ -1,0 +1,18 @@
+import pyomo.core as pyo
+
+from v2gpyomo.model.declare import block, with_role
+
+
+@block(vectorised=True)
+def power_balance(model: pyo.AbstractModel) -> None:
+    """The meter reads load, solar power, the cars that are there, and every block's power terms (after 14)."""
+    terms = [term.local_name for term in with_role(model, "power")]
+
+    @model.Expression(model.stations, model.steps, doc="All that is behind the meter [kW]")
+    def behind_meter(m, s, t):
+        cars = sum(m.charge[v, t] - m.discharge[v, t] for v in m.parked[s, t])
+        return m.base_power[s, t] + cars + sum(getattr(m, term)[s, t] for term in terms)
+
+    @model.Constraint(model.stations, model.steps, doc="p_s [kW]")
+    def meter_reading(m, s, t):
+        return m.station_power[s, t] == m.behind_meter[s, t]

@@ -1,0 +1,24 @@
+import pyomo.core as pyo
+
+from v2gpyomo.model.declare import block, cost
+from v2gpyomo.model.sources import from_scenario, vehicle_column
+
+
+@block(vectorised=True)
+def terminal(model: pyo.AbstractModel) -> None:
+    """Energy missing at the end has a price (not in the paper, whose free end sells the batteries empty)."""
+    model.terminal_price = from_scenario(
+        read=lambda scenario: scenario.config.model.terminal_price, doc="Per kWh"
+    )
+    model.final_energy = vehicle_column(model, "final_kwh", doc="Wanted at the end [kWh]")
+    model.deficit = pyo.Var(
+        model.vehicles, bounds=lambda m, v: (0, m.final_energy[v]), doc="Missing at the end [kWh]"
+    )
+
+    @model.Constraint(model.vehicles, doc="The deficit covers what is missing")
+    def closing_energy(m, v):
+        return m.energy[v, m.step_count] + m.deficit[v] >= m.final_energy[v]
+
+    @cost(model, model.vehicles, doc="Price of the deficit")
+    def terminal_cost(m, v):
+        return m.terminal_price * m.deficit[v]

@@ -1,0 +1,54 @@
+"""When to stop: a time limit, or Ctrl-C."""
+
+import signal
+import threading
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from math import inf
+
+interrupted = threading.Event()
+
+
+class OutOfTimeError(Exception):
+    """A solve was cut short before it had an answer."""
+
+
+class Deadline:
+    def __init__(self, seconds: float | None = None) -> None:
+        self.at = time.monotonic() + (inf if seconds is None else seconds)
+
+    def __reduce__(self) -> tuple:
+        return Deadline, (self.at - time.monotonic(),)  # another machine has another clock
+
+    @property
+    def remaining(self) -> float:
+        return 0.0 if interrupted.is_set() else max(0.0, self.at - time.monotonic())
+
+    @property
+    def reason(self) -> str | None:
+        """Why to stop, or None to go on."""
+        return None if self.remaining else "interrupted" if interrupted.is_set() else "time_limit"
+
+    def check(self) -> None:
+        if not self.remaining:
+            raise OutOfTimeError
+
+
+@contextmanager
+def gentle_interrupt() -> Iterator[None]:
+    """The first Ctrl-C ends every deadline, so that the run winds up. The second one raises."""
+
+    def handle(*_: object) -> None:
+        if interrupted.is_set():
+            raise KeyboardInterrupt
+        interrupted.set()
+
+    main = threading.current_thread() is threading.main_thread()
+    previous = signal.signal(signal.SIGINT, handle) if main else None
+    try:
+        yield
+    finally:
+        interrupted.clear()
+        if main:
+            signal.signal(signal.SIGINT, previous)

@@ -1,0 +1,200 @@
+"""An expression at many indices at once: what a rule computes when its indices are arrays."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+
+
+class NotVectorisedError(Exception):
+    """A rule does something that only makes sense for one index at a time."""
+
+
+@dataclass(eq=False)
+class Scope:
+    """The indices that a rule runs over or, below it, those that a sum inside the rule runs over."""
+
+    size: int
+    bounds: Callable[[], tuple[np.ndarray, np.ndarray]]  # of all columns
+    parent: Scope | None = None
+    up: np.ndarray = field(default_factory=lambda: np.zeros(0, int))  # each index's place in the parent
+    open_sums: int = 0
+
+
+class Term(NamedTuple):
+    """Coefficients times one column each, or two. `rows` places them; None is one for each index."""
+
+    coefficients: np.ndarray
+    columns: tuple[np.ndarray, ...]
+    rows: np.ndarray | None = None
+
+
+class Relation(NamedTuple):
+    """body <= 0, body >= 0 or body == 0."""
+
+    body: Batch
+    lower: float
+    upper: float
+
+    def __bool__(self) -> bool:
+        raise NotVectorisedError("it branches on a comparison")
+
+
+class Batch:
+    """A constant and linear or quadratic terms for each index of a scope. Indices are batches too."""
+
+    def __init__(
+        self, scope: Scope, constant: Any, terms: tuple[Term, ...] = (), of: str | None = None
+    ) -> None:
+        self.scope, self.constant, self.terms = scope, constant, terms
+        self.of = of  # for an index of ids: the set in which `constant` gives positions
+
+    def __add__(self, other: Any) -> Batch:
+        one, two = self._aligned(other)
+        return Batch(one.scope, one.constant + two.constant, one.terms + two.terms)
+
+    def __radd__(self, other: Any) -> Batch:
+        # Python's sum() starts with 0 + the first item, and a member set yields all its items as one.
+        if type(other) is int and other == 0 and self.scope.parent is not None:
+            return self._summed(self.scope.parent)
+        return self + other
+
+    def __mul__(self, other: Any) -> Batch:
+        one, two = self._aligned(other)
+        terms = [_scaled(term, b.constant) for a, b in ((one, two), (two, one)) for term in a.terms]
+        for first in one.terms:
+            for second in two.terms:
+                if (
+                    first.rows is not None
+                    or second.rows is not None
+                    or len(first.columns + second.columns) > 2
+                ):
+                    raise NotVectorisedError("it multiplies sums, or more than two variables")
+                terms.append(Term(first.coefficients * second.coefficients, first.columns + second.columns))
+        return Batch(one.scope, one.constant * two.constant, tuple(terms))
+
+    __rmul__ = __mul__
+
+    def __neg__(self) -> Batch:
+        return self * -1.0
+
+    def __sub__(self, other: Any) -> Batch:
+        return self + other * -1.0
+
+    def __rsub__(self, other: Any) -> Batch:
+        return -self + other
+
+    def __truediv__(self, other: Any) -> Batch:
+        return self * (1.0 / other) if self.terms else np.divide(self, other)
+
+    def __rtruediv__(self, other: Any) -> Batch:
+        return np.divide(other, self)
+
+    def __pow__(self, exponent: Any) -> Batch:
+        squared = self.terms and not isinstance(exponent, Batch) and exponent == 2
+        return self * self if squared else np.float_power(self, exponent)
+
+    def __le__(self, other: Any) -> Any:
+        return self._compared(other, np.less_equal, -np.inf, 0.0)
+
+    def __ge__(self, other: Any) -> Any:
+        return self._compared(other, np.greater_equal, 0.0, np.inf)
+
+    def __eq__(self, other: Any) -> Any:
+        return self._compared(other, np.equal, 0.0, 0.0)
+
+    def __ne__(self, other: Any) -> Any:
+        return np.not_equal(self, other)
+
+    def __lt__(self, other: Any) -> Any:
+        return np.less(self, other)
+
+    def __gt__(self, other: Any) -> Any:
+        return np.greater(self, other)
+
+    def __and__(self, other: Any) -> Batch:
+        return np.logical_and(self, other)
+
+    def __or__(self, other: Any) -> Batch:
+        return np.logical_or(self, other)
+
+    def __bool__(self) -> bool:
+        raise NotVectorisedError("it branches on data")
+
+    def __str__(self) -> str:
+        raise NotVectorisedError("it uses an index as text")
+
+    def __array_ufunc__(self, function: np.ufunc, method: str, *arguments: Any) -> Any:
+        """numpy's functions on constants; and arithmetic with a numpy number on the left."""
+        first, last = arguments[0], arguments[-1]
+        if not isinstance(first, Batch) and last.terms and function.__name__ in _REFLECTED:
+            return getattr(last, _REFLECTED[function.__name__])(float(first))
+        batches = first._aligned(last) if isinstance(first, Batch) else last._aligned(first)[::-1]
+        if method != "__call__" or any(batch.terms for batch in batches):
+            raise NotVectorisedError(f"it applies {function.__name__} to a variable")
+        return Batch(batches[0].scope, function(*(batch.constant for batch in batches[: len(arguments)])))
+
+    def span(self) -> tuple[Batch, Batch]:
+        """The least and the most that a linear batch can be."""
+        lower, upper = self.scope.bounds()
+        least = most = self.constant + np.zeros(self.scope.size)
+        for term in self.terms:
+            (columns,) = term.columns
+            used = term.coefficients != 0
+            ends = [np.where(used, bound[columns], 0.0) * term.coefficients for bound in (lower, upper)]
+            least = least + np.bincount(self.rows_of(term), np.minimum(*ends), self.scope.size)
+            most = most + np.bincount(self.rows_of(term), np.maximum(*ends), self.scope.size)
+        return Batch(self.scope, least), Batch(self.scope, most)
+
+    def rows_of(self, term: Term) -> np.ndarray:
+        return np.arange(self.scope.size) if term.rows is None else term.rows
+
+    def within(self, scope: Scope) -> Batch:
+        """This batch, repeated for each index of a sum below it."""
+        if scope is self.scope:
+            return self
+        if scope.parent is not self.scope or any(term.rows is not None for term in self.terms):
+            raise NotVectorisedError("it nests sums")
+        up = scope.up
+        terms = tuple(Term(term.coefficients[up], tuple(c[up] for c in term.columns)) for term in self.terms)
+        return Batch(scope, self.constant[up] if np.ndim(self.constant) else self.constant, terms, self.of)
+
+    def _aligned(self, other: Any) -> tuple[Batch, Batch]:
+        if isinstance(other, int | float | np.number):
+            other = Batch(self.scope, other)
+        if not isinstance(other, Batch) or self.of or other.of:
+            raise NotVectorisedError("it computes with ids or text")
+        scope = other.scope if other.scope.parent else self.scope
+        return self.within(scope), other.within(scope)
+
+    def _compared(self, other: Any, test: np.ufunc, lower: float, upper: float) -> Any:
+        if self.terms or getattr(other, "terms", ()):
+            return Relation(self - other, lower, upper)
+        return test(self, other)
+
+    def _summed(self, parent: Scope) -> Batch:
+        parent.open_sums -= 1
+        up = self.scope.up
+        constant = np.bincount(up, self.constant + np.zeros(len(up)), parent.size)
+        return Batch(
+            parent, constant, tuple(term._replace(rows=up[self.rows_of(term)]) for term in self.terms)
+        )
+
+
+_REFLECTED = {
+    "add": "__radd__",
+    "subtract": "__rsub__",
+    "multiply": "__rmul__",
+    "less_equal": "__ge__",
+    "greater_equal": "__le__",
+    "equal": "__eq__",
+}
+
+
+def _scaled(term: Term, factor: Any) -> Term:
+    if np.ndim(factor) and term.rows is not None:
+        factor = factor[term.rows]
+    return term._replace(coefficients=term.coefficients * factor)

@@ -1,0 +1,197 @@
+"""Compile, choose a method, run it, verify: the steps of a solve, with workers that can be kept for the next."""
+
+import os
+import time
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from v2gpyomo.clock import Deadline, OutOfTimeError
+from v2gpyomo.compile.fleet import CompiledFleet, checked_formulation, compile_fleet
+from v2gpyomo.errors import SolveError
+from v2gpyomo.methods.choice import choose_method, require_solver
+from v2gpyomo.methods.diagnosis import Diagnosis
+from v2gpyomo.methods.lexicographic import hold_costs
+from v2gpyomo.methods.run import Run
+from v2gpyomo.methods.subproblem import InfeasibleError
+from v2gpyomo.model.compose import Formulation
+from v2gpyomo.results.conclusion import conclude
+from v2gpyomo.results.result import Result
+from v2gpyomo.scenario.options import SolveOptions
+from v2gpyomo.scenario.scenario import Scenario
+from v2gpyomo.solvers.interface import Limits, Settings, Solution
+from v2gpyomo.solvers.toolbox import Toolbox
+from v2gpyomo.workers.pool import Pool
+
+Progress = Callable[[str], None]
+_CAR_STEPS_PER_WORKER = 6_000  # less work than this does not repay a process's start
+
+
+@dataclass(frozen=True)
+class WarmStart:
+    """What one solve can tell a similar one."""
+
+    price: np.ndarray | None = None  # of fleet power, per kW and step
+    rho: float | None = None
+
+
+class Engine:
+    """A context manager. `solve` can be called many times on the same workers."""
+
+    def __init__(self, options: SolveOptions, progress: Progress | None = None) -> None:
+        self.options, self.progress = options, progress or (lambda _: None)
+        self.last_run: Run | None = None
+        self._toolbox = Toolbox.choose(Settings(options.solver, options.threads, options.options), Deadline())
+        self._pool: Pool | None = None
+        self._stack = ExitStack()
+        self._phases: dict[str, float] = {}
+
+    def __enter__(self) -> "Engine":
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._stack.close()
+
+    def pool(self, car_steps: int) -> Pool:
+        """The workers. They are started on first use, as many as that much work is worth."""
+        if self._pool is None:
+            self._pool = self._stack.enter_context(_open_pool(self.options, car_steps))
+        return self._pool
+
+    def toolbox(self, deadline: Deadline | None = None) -> Toolbox:
+        return replace(self._toolbox, deadline=deadline or Deadline(), used=set())
+
+    def compile(self, scenario: Scenario, formulation: Formulation) -> CompiledFleet:
+        self.progress("Compiling the blocks")
+        size = len(scenario.vehicles) * scenario.steps
+        if self.options.method != "monolithic":
+            self.pool(size)  # they start while we compile
+
+        def spread(function: Callable, jobs: Iterable[tuple]) -> list:
+            return self.pool(size).starmap(function, jobs)
+
+        with self._timed("compile"):
+            return compile_fleet(scenario, formulation, spread)
+
+    def solve(
+        self,
+        scenario: Scenario,
+        start: WarmStart | None = None,
+        restrict: Callable[[CompiledFleet], CompiledFleet] = lambda compiled: compiled,
+    ) -> Result:
+        """`restrict` can narrow the compiled problem, say by holding columns at a baseline."""
+        began, deadline, self._phases = time.perf_counter(), Deadline(self.options.time_limit), {}
+        formulation = checked_formulation(scenario)
+        compiled = restrict(self.compile(scenario, formulation))
+        try:
+            held = self._after_first_solve(scenario, compiled, deadline, restrict)
+            result = self.solve_compiled(scenario, held, deadline, start, loose_costs=held is not compiled)
+        except InfeasibleError as error:
+            raise SolveError(
+                explained(lambda d: d.explain(scenario, formulation, compiled, error.stations))
+            ) from None
+        return replace(result, seconds=time.perf_counter() - began)
+
+    def solve_compiled(
+        self,
+        scenario: Scenario,
+        compiled: CompiledFleet,
+        deadline: Deadline,
+        start: WarmStart | None = None,
+        skip: frozenset[str] = frozenset(),
+        loose_costs: bool = False,
+    ) -> Result:
+        method, run = self._run(scenario, compiled, deadline, start or WarmStart())
+        run.loose_costs = loose_costs
+        self.progress("Verifying the schedule")
+        with self._timed("verify"):
+            result = conclude(scenario, run, method, deadline.reason, skip)
+        return replace(result, phases=dict(self._phases))
+
+    def _run(
+        self, scenario: Scenario, compiled: CompiledFleet, deadline: Deadline, start: WarmStart
+    ) -> tuple[str, Run]:
+        name, method, notes = choose_method(compiled, self.options)
+        toolbox = self.toolbox(deadline)
+        require_solver(compiled, name, self.options, toolbox)
+        with self._timed("solve"), _detached(toolbox):
+            cars = scenario.at_stations(scenario.parked)
+            pool = self.pool(len(scenario.vehicles) * scenario.steps)
+            run = self.last_run = Run(
+                compiled.parts, compiled.fleet, cars, self.options, toolbox, pool, self.progress
+            )
+            run.price, run.rho, run.notes = start.price, start.rho, [*notes, *compiled.notes]
+            try:
+                method(run)
+            except OutOfTimeError:
+                pass  # the run holds the best so far
+        return name, run
+
+    def _after_first_solve(
+        self, scenario: Scenario, compiled: CompiledFleet, deadline: Deadline, restrict: Callable
+    ) -> CompiledFleet:
+        """With `peak_shaving.after`, solve without that term, and hold the costs where that puts them."""
+        keys = scenario.config.terms.get("peak_shaving", {})
+        if not keys.get("after"):
+            return compiled
+        objective = scenario.config.objective | {"peak_shaving": {"weight": 0.0}}
+        first = replace(scenario, config=scenario.config.model_copy(update={"objective": objective}))
+        cheap = restrict(self.compile(first, checked_formulation(first)))
+        _, run = self._run(first, cheap, deadline, WarmStart())
+        points = [point for point in run.points if point]
+        if deadline.reason or len(points) < len(cheap.parts):
+            raise SolveError(
+                "the run was stopped before the first of its two solves had ended. Allow more time."
+            )
+        note = (
+            f"A first solve without peak_shaving cost {run.cost_of_points():.6g}; the bound is on the second."
+        )
+        parts = hold_costs(compiled.parts, cheap.parts, points, keys.get("slack", 0.0))
+        return replace(compiled, parts=parts, notes=[*compiled.notes, note])
+
+    @contextmanager
+    def _timed(self, phase: str) -> Iterator[None]:
+        began = time.perf_counter()
+        yield
+        self._phases[phase] = self._phases.get(phase, 0.0) + time.perf_counter() - began
+
+
+def explained(explain: Callable[[Diagnosis], str]) -> str:
+    try:
+        return explain(Diagnosis())
+    except OutOfTimeError:
+        return "no schedule exists, and the search for the constraints in conflict ran out of time."
+
+
+def _open_pool(options: SolveOptions, car_steps: int) -> Pool:
+    if options.scheduler:
+        from v2gpyomo.workers.cluster import ClusterPool
+
+        return ClusterPool(options.scheduler)
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    size = options.workers or min(cores, car_steps // _CAR_STEPS_PER_WORKER)
+    if size <= 1:
+        return Pool()
+    from v2gpyomo.workers.processes import ProcessPool
+
+    return ProcessPool(size)
+
+
+@contextmanager
+def _detached(toolbox: Toolbox) -> Iterator[None]:
+    """Let the toolbox run a long solve in a process of its own, which is started if it is ever needed."""
+    with ExitStack() as stack:
+        processes: list[Any] = []
+
+        def detach(function: Callable, program: Any, limits: Limits) -> Solution:
+            from v2gpyomo.workers.processes import Detached
+
+            if not processes:
+                processes.append(stack.enter_context(Detached(toolbox.deadline)))
+            return processes[0].run(function, program, limits)
+
+        toolbox.detach = detach
+        yield

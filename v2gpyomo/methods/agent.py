@@ -1,0 +1,158 @@
+"""A part at its worker. It is sent a price, and answers with a power profile."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property, wraps
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from v2gpyomo.clock import OutOfTimeError
+from v2gpyomo.compile.part import Part
+from v2gpyomo.compile.presolve import power_range
+from v2gpyomo.compile.program import Program, diagonal
+from v2gpyomo.methods.rounding import Rounding
+from v2gpyomo.methods.settling import settle
+from v2gpyomo.methods.strategies import STRATEGIES, Strategy, exclusive_pairs
+from v2gpyomo.methods.subproblem import Point, Subproblem
+from v2gpyomo.solvers.toolbox import Toolbox
+
+if TYPE_CHECKING:
+    from v2gpyomo.scenario.options import SolveOptions
+
+
+@dataclass(frozen=True)
+class Reply:
+    """One part's answer, or the sum of many."""
+
+    power: np.ndarray
+    cost: float  # the stations' own
+    bound: float  # on their cost plus price times power
+    broken: int  # groups that are no valid schedule
+    error: float  # the largest min(charge, discharge) [kW]
+    pull: float = 0.0  # the squared force of the ADMM penalty: the dual residual
+
+    def __add__(self, other: "Reply") -> "Reply":
+        return Reply(
+            self.power + other.power,
+            self.cost + other.cost,
+            self.bound + other.bound,
+            self.broken + other.broken,
+            max(self.error, other.error),
+            self.pull + other.pull,
+        )
+
+
+def unless_out_of_time(method: Callable[..., Any]) -> Callable[..., Any]:
+    """Answer None when time is up, so that the other parts' answers are not lost with this one."""
+
+    @wraps(method)
+    def guarded(*arguments: Any) -> Any:
+        try:
+            return method(*arguments)
+        except OutOfTimeError:
+            return None
+
+    return guarded
+
+
+class Agent:
+    def __init__(self, part: Part, toolbox: Toolbox, options: "SolveOptions", cars: np.ndarray) -> None:
+        """`cars`: how many are at each of the part's stations in each step."""
+        self.part, self.toolbox, self.options, self.cars = part, toolbox, options, cars
+        self.point: Point | None = None
+        self.best: Point | None = None
+
+    @cached_property
+    def problem(self) -> Subproblem:
+        return Subproblem(self.part, self.toolbox)
+
+    @cached_property
+    def share(self) -> np.ndarray:
+        """How much of the fleet's adjustment each station takes in each step: its rho is rho / share."""
+        free = np.isin(self.part.power, self.problem.reduced().columns)
+        return free * (np.maximum(self.cars, 1.0) if self.options.admm.scale_rho else 1.0)
+
+    @unless_out_of_time
+    def start(self, price: np.ndarray) -> Reply:
+        """The relaxed optimum at a fleet price."""
+        self.relaxed = self.point = self.problem.relax(self._at(price))
+        self.strategy: Strategy = STRATEGIES[self.options.complementarity](
+            self.problem, self.options.admm, self.point
+        )
+        self.target, self.price, self.give = self.point.x[self.part.power], price, 0.0
+        self.share  # noqa: B018  (needs the solver's view, which goes next)
+        self.problem.forget()
+        return self._reply(self.point)
+
+    @unless_out_of_time
+    def step(self, price: np.ndarray, rho: float) -> Reply:
+        """The station step (19) and (20). Its target is the last power, less its share of the price step."""
+        assert self.point is not None
+        admm, power, last = self.options.admm, self.part.power, self.point.x
+        target = self.target - self.give * (price - self.price)
+        weights, centre = np.zeros((2, len(last)))
+        stiffness = np.divide(rho, self.share, out=np.zeros(power.shape), where=self.share > 0)
+        weights[power], centre[power] = stiffness, target
+        if admm.damping:
+            moved = np.concatenate(self.problem.pairs())
+            weights[moved], centre[moved] = admm.damping, last[moved]
+        objective = self._at(price).plus(-weights * centre, diagonal(weights) if weights.any() else None)
+        self.point = self.strategy.solve(objective)
+
+        drawn = self.point.x[power]
+        self.target, self.price = target + admm.relaxation * (drawn - target), price
+        self.give = self.share / rho if rho else 0.0
+        return self._reply(self.point, pull=float((self.share * (stiffness * (drawn - target)) ** 2).sum()))
+
+    @unless_out_of_time
+    def bound(self, price: np.ndarray, gap: float | None = None, nodes: int | None = None) -> Reply:
+        """The optimum at a price, leaving the iteration as it is: relaxed, or with integers to within `gap`."""
+        problem, objective = Subproblem(self.part, self.toolbox), self._at(price)
+        problem.tighten(self.problem.tight)
+        point = problem.relax(objective)
+        return self._reply(point if gap is None else settle(problem, objective, point, gap, nodes))
+
+    @unless_out_of_time
+    def settle(self, gap: float, nodes: int | None) -> Reply:
+        """Make the answer to `start` valid, and prove it to within `gap` for each broken group."""
+        self.point = settle(self.problem, self._at(self.price), self.relaxed, gap, nodes)
+        return self._reply(self.point)
+
+    def fix_modes(self, seed: int | None, coupled: bool) -> None:
+        """From now on every step gives a valid schedule."""
+        assert self.point is not None
+        self.strategy = Rounding(self.problem, self.point, seed, coupled)
+
+    def shares(self) -> np.ndarray:
+        return self.share.sum(axis=0)
+
+    def reach(self) -> np.ndarray:
+        return power_range(self.part.program, self.part.power)
+
+    def keep(self) -> None:
+        self.best = self.point
+
+    def finish(self) -> tuple[Point | None, set[str]]:
+        """The point that was kept, or else the last, and the solvers that were used."""
+        return self.best or self.point, self.toolbox.used
+
+    def _at(self, price: np.ndarray) -> Program:
+        cost = np.zeros(len(self.part.program.cost))
+        cost[self.part.power] = price
+        return self.part.program.plus(cost)
+
+    def _reply(self, point: Point, pull: float = 0.0) -> Reply:
+        constant = self.part.constants.sum()
+        return Reply(
+            power=point.x[self.part.power].sum(axis=0),
+            cost=self.part.program.value(point.x) + constant,
+            bound=point.bound + constant,
+            broken=int(point.broken.sum()),
+            error=complementarity_error(self.problem, point.x),
+            pull=pull,
+        )
+
+
+def complementarity_error(problem: Subproblem, x: np.ndarray) -> float:
+    return float(x[exclusive_pairs(problem)].min(axis=0).max(initial=0.0))

@@ -1,0 +1,64 @@
+"""A few parts solved together with the fleet's side: to start ADMM, and to finish it."""
+
+from dataclasses import replace
+from math import inf
+
+import numpy as np
+
+from v2gpyomo.errors import SolveError
+from v2gpyomo.methods.rounding import round_and_improve
+from v2gpyomo.methods.run import Run
+from v2gpyomo.methods.subproblem import InfeasibleError, Point, Subproblem
+from v2gpyomo.methods.tying import tie, untie
+
+_SAMPLE_PARTS = 10
+_BALANCING_PARTS = 4
+
+
+def sample_price(run: Run) -> np.ndarray:
+    """The fleet price if all stations were like a sample of them."""
+    parts = run.parts[:_SAMPLE_PARTS]
+    scale = max(1, sum(len(p.vehicles) for p in run.parts)) / max(1, sum(len(p.vehicles) for p in parts))
+    problem = Subproblem(tie(parts, run.fleet, scale=scale), run.toolbox)
+    try:
+        price = problem.solve(problem.part.program).price
+    except SolveError:  # a sample can be infeasible where the fleet is not
+        price = None
+    return np.zeros(run.cars.shape[1]) if price is None else price
+
+
+def balance(run: Run) -> None:
+    """ADMM meets the fleet's rows only in the limit. Let a few parts close the rest, and more if they cannot."""
+    points = [point for point in run.points if point is not None]
+    powers = [point.x[part.power].sum(axis=0) for part, point in zip(run.parts, points, strict=True)]
+    costs = [part.group_costs(point.x).sum() for part, point in zip(run.parts, points, strict=True)]
+    count = _BALANCING_PARTS
+    while True:
+        parts = run.parts[:count]
+        problem = Subproblem(tie(parts, run.fleet, others=sum(powers[count:], 0.0)), run.toolbox)
+        try:
+            point = _from_current_modes(run, problem, points[:count], count >= len(run.parts))
+            break
+        except InfeasibleError:
+            if count >= len(run.parts):
+                raise
+            count *= 4
+    value = point.value + problem.part.constants.sum() + sum(costs[count:])
+    if value < run.value and all(each.valid for each in points[count:]):
+        shares, run.fleet_x = untie(point, parts)
+        run.points, run.value = [*shares, *points[count:]], value
+    run.record("balance", run.value, 0.0)
+
+
+def _from_current_modes(run: Run, problem: Subproblem, points: list[Point], whole: bool) -> Point:
+    program, stations = problem.part.program, np.concatenate([point.x for point in points])
+    x = np.r_[stations, np.zeros(len(program.cost) - len(stations))]
+    broken = np.ones(problem.part.group_count, bool)
+    if run.fleet:
+        x[problem.part.power[-1]] = x[problem.part.power[:-1]].sum(axis=0) + program.row_lower[-1]
+    start = Point(x, broken, inf)
+    if run.fleet:
+        start = replace(start, price=run.price)
+    return round_and_improve(
+        problem, program, start, run.tolerance(run.bound if run.bound > -inf else 0) / 20
+    )

@@ -1,0 +1,99 @@
+"""What every method is given, and the record that it keeps."""
+
+import time
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import reduce
+from math import inf, isfinite, nan
+from operator import add
+from typing import Any
+
+import numpy as np
+
+from v2gpyomo.clock import OutOfTimeError
+from v2gpyomo.compile.part import Part
+from v2gpyomo.methods.agent import Agent, Reply
+from v2gpyomo.methods.subproblem import Point
+from v2gpyomo.scenario.options import SolveOptions
+from v2gpyomo.solvers.toolbox import Toolbox
+from v2gpyomo.workers.pool import Pool
+
+AUTO_NODES = 500  # `auto` must end by itself, and a count of nodes ends alike on every machine
+
+
+@dataclass
+class Run:
+    parts: list[Part]
+    fleet: Part | None
+    cars: np.ndarray  # by station and step
+    options: SolveOptions
+    toolbox: Toolbox
+    pool: Pool
+    progress: Callable[[str], None]
+    price: np.ndarray | None = None  # of fleet power, per kW and step: a start, and then the result
+    rho: float | None = None  # likewise
+
+    points: list[Point | None] = field(default_factory=list)  # the best so far, for each part
+    fleet_x: np.ndarray | None = None
+    value: float = inf  # of the best valid schedule
+    bound: float = -inf
+    loose_costs: bool = False  # helper variables need not be tight, so only the replay knows the cost
+    history: list[dict[str, Any]] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+    started: float = field(default_factory=time.perf_counter)
+
+    @property
+    def nodes(self) -> int | None:
+        return None if self.options.complementarity == "integer" else AUTO_NODES
+
+    def tolerance(self, value: float) -> float:
+        """The gap that was asked for, in money. A margin leaves room for rounding the schedule to six decimals."""
+        return 0.98 * self.options.gap * max(1.0, abs(value))
+
+    def proven(self, value: float) -> bool:
+        return isfinite(value) and value - self.bound <= max(self.tolerance(value), 1e-7)
+
+    def record(self, phase: str, objective: float, error: float, **more: float) -> None:
+        row = {"primal_residual": nan, "dual_residual": nan, "rho": nan} | more
+        self.history.append(
+            {
+                "iteration": len(self.history) + 1,
+                "phase": phase,
+                "primal_residual": row["primal_residual"],
+                "dual_residual": row["dual_residual"],
+                "objective": objective if isfinite(objective) else nan,
+                "bound": self.bound if isfinite(self.bound) else nan,
+                "complementarity_error": error,
+                "rho": row["rho"],
+                "seconds": time.perf_counter() - self.started,
+            }
+        )
+        gap = (objective - self.bound) / max(1.0, abs(objective))
+        self.progress(
+            f"Iteration {len(self.history)} ({phase})" + (f": gap {gap:.3%}" if isfinite(gap) else "")
+        )
+
+    def cost_of_points(self) -> float:
+        """The compiled objective at the best points."""
+        solved = [(part, point.x) for part, point in zip(self.parts, self.points, strict=True) if point]
+        if self.fleet and self.fleet_x is not None:
+            solved.append((self.fleet, self.fleet_x))
+        return float(sum(part.group_costs(x).sum() for part, x in solved))
+
+    def place_agents(self) -> None:
+        self.pool.place(
+            [Agent(p, self.toolbox.copy(), self.options, self.cars[p.stations]) for p in self.parts]
+        )
+
+    def sweep(self, method: str, *arguments: Any) -> Reply:
+        """Ask every part, and add up the answers in an order that does not depend on the workers."""
+        self.toolbox.deadline.check()
+        replies = self.pool.call(method, *arguments)
+        if any(reply is None for reply in replies):
+            raise OutOfTimeError
+        return reduce(add, replies)
+
+    def collect(self) -> list[Point | None]:
+        points, used = zip(*self.pool.call("finish"), strict=True)
+        self.toolbox.used.update(*used)
+        return list(points)

@@ -1,0 +1,49 @@
+"""Parts and the fleet's side in one problem, tied by equation 17."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from itertools import pairwise
+
+import numpy as np
+import scipy.sparse as sp
+
+from v2gpyomo.compile.part import Part, join
+from v2gpyomo.compile.program import starts_of
+from v2gpyomo.methods.subproblem import Point
+
+
+def tie(
+    parts: Sequence[Part], fleet: Part | None, others: np.ndarray | float = 0.0, scale: float = 1.0
+) -> Part:
+    """fleet_power = others + scale times these parts' power. The fleet's side is the last group.
+
+    The fleet's cost is divided by `scale`, as if each part stood for that many.
+    """
+    if fleet is None:
+        return join(parts)
+    side = fleet.program
+    side = replace(
+        side, cost=side.cost / scale, hessian=None if side.hessian is None else side.hessian / scale
+    )
+    joined = join([*parts, replace(fleet, program=side)])
+    steps = joined.power.shape[1]
+    signs = np.broadcast_to(
+        np.r_[np.full(len(joined.power) - 1, -1.0), 1 / scale][:, None], joined.power.shape
+    )
+    step = np.broadcast_to(np.arange(steps), joined.power.shape)
+    rows = sp.csr_matrix(
+        (signs.ravel(), (step.ravel(), joined.power.ravel())), shape=(steps, len(joined.program.cost))
+    )
+    level = np.zeros(steps) + others / scale
+    return replace(joined, program=joined.program.with_rows(rows, level, level))
+
+
+def untie(point: Point, parts: Sequence[Part]) -> tuple[list[Point], np.ndarray]:
+    """Each part's share of a tied point, and the fleet's columns."""
+    columns = starts_of([len(part.program.cost) for part in parts])
+    groups = starts_of([part.group_count for part in parts])
+    shares = [
+        Point(point.x[slice(*own)], point.broken[slice(*among)], part.program.value(point.x[slice(*own)]))
+        for part, own, among in zip(parts, pairwise(columns), pairwise(groups), strict=True)
+    ]
+    return shares, point.x[columns[-1] :]

@@ -1,0 +1,32 @@
+"""The independent pieces of a fleet: stations, joined where a one-way trip connects them."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from v2gpyomo.scenario.scenario import Scenario
+
+
+@dataclass(frozen=True)
+class Group:
+    name: str  # the id of its first station
+    stations: np.ndarray  # positions in the scenario's tables
+    vehicles: np.ndarray
+
+
+def station_groups(scenario: Scenario) -> list[Group]:
+    stations = scenario.stations.index
+    home = stations.get_indexer(scenario.vehicles["station"])
+    destination = stations.get_indexer(scenario.trips["to_station"])
+    origin = home[scenario.trips["row"].to_numpy()][destination >= 0]
+    first = np.arange(len(stations))
+    for one, other in zip(origin, destination[destination >= 0], strict=True):
+        low, high = sorted((first[one], first[other]))
+        first[first == high] = low
+    heads = np.unique(first)
+
+    def split(head_of: np.ndarray) -> list[np.ndarray]:
+        order = np.argsort(head_of, kind="stable")
+        return np.split(order, np.searchsorted(head_of[order], heads[1:]))
+
+    return [Group(*each) for each in zip(stations[heads], split(first), split(first[home]), strict=True)]

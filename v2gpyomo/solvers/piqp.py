@@ -1,0 +1,77 @@
+"""PIQP: an interior-point solver for LP and convex QP."""
+
+from typing import Any
+
+import numpy as np
+import piqp
+import scipy.sparse as sp
+
+from v2gpyomo.compile.program import Program
+from v2gpyomo.errors import InputError
+from v2gpyomo.solvers.interface import Limits, Solution, Solver, proven_slack
+
+# Tried in turn: its default is fastest, but can stall or cry infeasible on badly scaled rows.
+_ATTEMPTS: tuple[dict[str, Any], ...] = (
+    {},
+    {"iterative_refinement_always_enabled": True, "infeasibility_threshold": 1.0, "max_iter": 500},
+    {"preconditioner_scale_cost": True, "eps_abs": 1e-7, "eps_duality_gap_abs": 1e-6, "max_iter": 500},
+)
+
+
+class Piqp(Solver):
+    interruptible = False
+    _solver: Any = None
+
+    def solve(self, program: Program, limits: Limits) -> Solution:
+        for attempt in _ATTEMPTS:
+            if attempt or not self._update(program):
+                self._set_up(program, attempt)
+            status = self._solver.solve()
+            if status == piqp.PIQP_SOLVED:
+                result = self._solver.result
+                x, duals = np.clip(result.x, program.lower, program.upper), np.empty(len(self._equal))
+                duals[self._equal], duals[~self._equal] = -result.y, result.z_l - result.z_u
+                return Solution("optimal", x, proven_slack(program, x, duals), duals)
+        self._solver = None
+        if status == piqp.PIQP_PRIMAL_INFEASIBLE:
+            return Solution("infeasible", detail=status.name)
+        return Solution("unbounded" if status == piqp.PIQP_DUAL_INFEASIBLE else "failed", detail=status.name)
+
+    def _update(self, program: Program) -> bool:
+        """Change the numbers in place, if the Hessian has kept its pattern."""
+        if self._solver is None:
+            return False
+        old, new = self._hessian, program.hessian
+        same = old is new or (
+            old is not None
+            and new is not None
+            and np.array_equal(old.indptr, new.indptr)
+            and np.array_equal(old.indices, new.indices)
+        )
+        if same:
+            changed = new is not None and old is not None and not np.array_equal(old.data, new.data)
+            self._solver.update(P=new.T if changed and new is not None else None, c=program.cost)
+            self._hessian = new
+        return same
+
+    def _set_up(self, program: Program, attempt: dict[str, Any]) -> None:
+        self._solver, self._hessian = piqp.SparseSolver(), program.hessian
+        for name, value in {**attempt, **self.settings.options}.items():
+            try:
+                named = getattr(piqp.KKTSolver, value) if isinstance(value, str) else value
+                setattr(self._solver.settings, name, named)
+            except (AttributeError, TypeError) as error:
+                raise InputError(f"[solve.options]: piqp does not take {name} = {value!r}.") from error
+        equal = self._equal = program.row_lower == program.row_upper
+        size = len(program.cost)
+        self._solver.setup(
+            sp.csc_matrix((size, size)) if program.hessian is None else program.hessian.T,
+            program.cost,
+            program.matrix[equal].tocsc(),
+            program.row_lower[equal],
+            program.matrix[~equal].tocsc(),
+            program.row_lower[~equal],
+            program.row_upper[~equal],
+            program.lower,
+            program.upper,
+        )

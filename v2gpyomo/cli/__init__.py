@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 from v2gpyomo import __version__
-from v2gpyomo.cli import check, examples, generate, report, solve, verify
+from v2gpyomo.cli import check, examples, generate, import_bookings, report, solve, verify
 from v2gpyomo.cli.common import with_exit_status
 
 app = typer.Typer(
@@ -24,6 +24,7 @@ def register(name: str, command: Callable[..., None]) -> None:
 
 
 register("solve", solve.solve)
+register("import", import_bookings.import_bookings)
 register("check", check.check)
 register("verify", verify.verify)
 register("report", report.report)

@@ -56,11 +56,11 @@ def trips_at_risk(result: "Result") -> str:
     if trips.empty:
         return "No car is booked."
     if short.empty:
-        text = "Every trip leaves with the energy it needs."
+        text = "No trip leaves short of energy."
     else:
         verb = "leaves" if len(short) == 1 else "leave"
         missing = amount(short["shortfall_kwh"].sum())
         text = f"{len(short):,} of {count(len(trips), 'trip')} {verb} short, by {missing} kWh in all."
     if beyond_range := int((trips["on_road_kwh"] > 0).sum()):
-        text += f" {count(beyond_range, 'trip')} must charge on the road even with a full battery."
+        text += f" Even a full battery does not last for {count(beyond_range, 'trip')}."
     return text

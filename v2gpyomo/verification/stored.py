@@ -9,7 +9,7 @@ from v2gpyomo.results.result import Result
 from v2gpyomo.scenario.load import load
 from v2gpyomo.scenario.scenario import Scenario
 from v2gpyomo.verification.check import check
-from v2gpyomo.verification.replay import TOLERANCE, Breach
+from v2gpyomo.verification.replay import RULES, TOLERANCE, Breach, breaches
 
 
 def verify(scenario: Scenario | str | Path, result: Result | str | Path) -> list[Breach]:
@@ -29,13 +29,11 @@ def verify(scenario: Scenario | str | Path, result: Result | str | Path) -> list
         if stored is None:
             return found
         plan = stored
+    if unusable := breaches(scenario, plan, skip=set(RULES)):  # what is left: wrong shapes and NaN
+        return found + unusable
     verdict = check(scenario, plan)
-    found += verdict.breaches
-    if not any(breach.block == "numbers" for breach in found):
-        found += [
-            Breach("summary", f"summary.json: {claim}") for claim in _false_claims(summary, verdict.terms)
-        ]
-    return found
+    claims = [Breach("summary", f"summary.json: {claim}") for claim in _false_claims(summary, verdict.terms)]
+    return found + verdict.breaches + claims
 
 
 def _false_claims(summary: dict[str, Any], terms: dict[str, float]) -> Iterator[str]:

@@ -33,7 +33,7 @@ def close_up(result: Result, car: int) -> Spec:
         "reserve": line("Reserve", style.GREY, "dash", 1, **time.grid()),
         "energy": line("Battery", style.BLUE, width=2.5, **time.grid()),
         "need": {"type": "scatter", "mode": "markers", "name": "Trip needs", "marker": need, **time.grid()},
-        "car": time.staircase(line("Car", style.BLUE, **style.FILLED, **powers)),
+        "car": time.staircase(line("Car", style.BLUE, width=3.5, **style.FILLED, **powers)),
         "meter": time.staircase(line("Station's meter", style.ORANGE, width=1.5, **powers)),
         "base": time.staircase(line("Load less solar", style.GREY, "dot", 1.5, **powers)),
         "buy": time.staircase(line("Buy price", style.INK, width=1.5, **prices)),

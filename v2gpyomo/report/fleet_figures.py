@@ -99,7 +99,7 @@ def convergence(result: Result) -> Spec | None:
     for column, trace in {
         "objective": line("Objective", style.BLUE),
         "bound": line("Lower bound", style.ORANGE, "dash"),
-        "primal_residual": line("Primal residual", style.INK, yaxis="y2"),
+        "primal_residual": line("Primal residual (kW)", style.INK, yaxis="y2"),
         "dual_residual": line("Dual residual", style.GREEN, "dot", yaxis="y2"),
         "complementarity_error": line("Complementarity error", style.PURPLE, "dashdot", yaxis="y2"),
     }.items():

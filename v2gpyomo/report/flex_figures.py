@@ -91,12 +91,14 @@ def _response(flex: "FlexResult", start: pd.Timestamp, calls: dict[str, pd.DataF
             if price in colours:
                 trace = line(f"{direction} at {price:g}", colours[price], width=1.5)
                 traces.append(time.staircase(trace, flex.profiles[profile]))
-    traces.append(time.staircase(line("Baseline", style.INK, width=2.5), flex.baseline.plan.fleet_power))
+    traces.append(
+        time.staircase(line("Baseline", style.INK, width=2.5, legendrank=0), flex.baseline.plan.fleet_power)
+    )
     slot = {"x0": time.position(start), "x1": time.position(start + pd.Timedelta(hours=flex.slot_hours))}
     band = {"type": "rect", "yref": "paper", "y0": 0, "y1": 1, "fillcolor": style.GRID, "layer": "below"}
     return figure(
         traces,
-        460,
+        530,
         xaxis=time.axis(),
         yaxis=axis("Fleet power (kW)", hoverformat=",.1f"),
         shapes=[band | slot | {"line": {"width": 0}}],

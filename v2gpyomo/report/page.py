@@ -42,6 +42,8 @@ def schedule_figures(result: Result, car: int) -> tuple[dict[str, Spec], str]:
 def render(result: Result, flex: "FlexResult | None") -> str:
     cars, tracks = packed_tracks(result)
     specs, map_note = schedule_figures(result, cars[0])
+    for trace in specs["close_up"]["data"]:
+        trace["y"] = []  # the page takes them from the tracks
     offered = result.scenario.vehicles.iloc[cars].assign(track=np.arange(len(cars)))
     stations: dict[str, list[tuple[int, str]]] = {}
     for station, name, track in sorted(zip(offered["station"], offered.index, offered["track"], strict=True)):

@@ -77,6 +77,8 @@ class TimeAxis:
         spec = axis(
             f"Local time ({text(self.first.tz)})",
             type="date",
+            ticks="outside",
+            tickcolor=GRID,
             range=[self.position(self.first), self.position(self.end)],
             hoverformat="%a %d %b, %H:%M",
             **more,

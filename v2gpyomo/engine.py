@@ -5,6 +5,7 @@ import time
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -18,12 +19,13 @@ from v2gpyomo.methods.lexicographic import hold_costs
 from v2gpyomo.methods.run import Run
 from v2gpyomo.methods.subproblem import InfeasibleError
 from v2gpyomo.model.compose import Formulation
-from v2gpyomo.results.conclusion import conclude
+from v2gpyomo.results.conclusion import Judge, conclude
 from v2gpyomo.results.result import Result
 from v2gpyomo.scenario.options import SolveOptions
 from v2gpyomo.scenario.scenario import Scenario
 from v2gpyomo.solvers.interface import Limits, Settings, Solution
 from v2gpyomo.solvers.toolbox import Toolbox
+from v2gpyomo.verification.check import check_all
 from v2gpyomo.workers.pool import Pool
 
 Progress = Callable[[str], None]
@@ -89,7 +91,7 @@ class Engine:
         try:
             held = self._after_first_solve(scenario, compiled, deadline, restrict)
             result = self.solve_compiled(scenario, held, deadline, start, loose_costs=held is not compiled)
-        except InfeasibleError as error:
+        except InfeasibleError:
             raise SolveError(
                 explained(lambda d: d.explain(scenario, formulation, compiled, error.stations))
             ) from None
@@ -101,14 +103,14 @@ class Engine:
         compiled: CompiledFleet,
         deadline: Deadline,
         start: WarmStart | None = None,
-        skip: frozenset[str] = frozenset(),
+        judge: Judge | None = None,
         loose_costs: bool = False,
     ) -> Result:
         method, run = self._run(scenario, compiled, deadline, start or WarmStart())
         run.loose_costs = loose_costs
         self.progress("Verifying the schedule")
         with self._timed("verify"):
-            result = conclude(scenario, run, method, deadline.reason, skip)
+            result = conclude(scenario, run, method, deadline.reason, judge or partial(check_all, scenario))
         return replace(result, phases=dict(self._phases))
 
     def _run(

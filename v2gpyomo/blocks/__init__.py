@@ -8,23 +8,23 @@ from v2gpyomo.blocks.discretisation import discretisation
 from v2gpyomo.blocks.energy_limits import energy_limits
 from v2gpyomo.blocks.exclusion import exclusion
 from v2gpyomo.blocks.fleet_balance import fleet_balance
+from v2gpyomo.blocks.frame import fleet_meter, horizon, places
 from v2gpyomo.blocks.grid_connection import grid_connection
 from v2gpyomo.blocks.minimum_power import minimum_power
 from v2gpyomo.blocks.power_balance import power_balance
 from v2gpyomo.blocks.power_limits import power_limits
-from v2gpyomo.blocks.trips import trips
-from v2gpyomo.blocks.frame import fleet_meter, horizon, places
-from v2gpyomo.blocks.terms.energy_cost import energy_cost
-from v2gpyomo.blocks.terms.self_consumption import self_consumption
-from v2gpyomo.blocks.terms.fast_charging import fast_charging
-from v2gpyomo.blocks.terms.peak_shaving import peak_shaving
-from v2gpyomo.blocks.terms.demand_charge import demand_charge
 from v2gpyomo.blocks.terms.degradation import degradation
-from v2gpyomo.blocks.terms.intraday_cost import intraday_cost
-from v2gpyomo.blocks.terms.tracking import tracking
+from v2gpyomo.blocks.terms.demand_charge import demand_charge
+from v2gpyomo.blocks.terms.energy_cost import energy_cost
+from v2gpyomo.blocks.terms.fast_charging import fast_charging
 from v2gpyomo.blocks.terms.flexibility_call import flexibility_call
+from v2gpyomo.blocks.terms.intraday_cost import intraday_cost
+from v2gpyomo.blocks.terms.peak_shaving import peak_shaving
+from v2gpyomo.blocks.terms.self_consumption import self_consumption
 from v2gpyomo.blocks.terms.shortfall import shortfall
 from v2gpyomo.blocks.terms.terminal import terminal
+from v2gpyomo.blocks.terms.tracking import tracking
+from v2gpyomo.blocks.trips import trips
 
 # In the order of declaration. Blocks of one's own come between PHYSICS and CLOSING.
 PHYSICS = (

@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 from v2gpyomo import __version__
-from v2gpyomo.cli import check, examples, generate, import_bookings, report, solve, verify
+from v2gpyomo.cli import check, examples, export, generate, import_bookings, report, solve, verify
 from v2gpyomo.cli.common import with_exit_status
 
 app = typer.Typer(
@@ -28,6 +28,7 @@ register("import", import_bookings.import_bookings)
 register("check", check.check)
 register("verify", verify.verify)
 register("report", report.report)
+register("export", export.export)
 register("generate", generate.generate)
 register("examples", examples.examples)
 

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from v2gpyomo.errors import InputError, Problem, did_you_mean
 from v2gpyomo.model.compose import Formulation, formulate
 from v2gpyomo.model.data import read_data, sourced
+from v2gpyomo.model.declare import with_role
 from v2gpyomo.model.sources import Key
 from v2gpyomo.scenario.config import Config
 from v2gpyomo.scenario.scenario import Scenario
@@ -39,6 +40,20 @@ def key_problems(formulation: Formulation, config: Config) -> Iterator[Problem]:
         for name, key in keys.items():
             if key.default is None and name not in given:
                 yield Problem(f'{table} needs the key "{name}". Add it.', key=("objective", term))
+    priced = {
+        side.owner[term.local_name].name
+        for side in formulation.sides
+        for term in with_role(side.model, "cost")
+    }
+    if (
+        "energy_cost" not in [*config.terms, *config.objective]
+        and not priced & config.terms.keys()
+        and not config.model.drop
+    ):
+        message = (
+            "[objective] names only blocks without a cost. Add [objective.energy_cost], or set it to false."
+        )
+        yield Problem(message, key=("objective",))
     if config.terms.get("peak_shaving", {}).get("after") and "energy_cost" not in config.terms:
         message = (
             "[objective.peak_shaving] comes after energy_cost, which is absent. Add [objective.energy_cost]."

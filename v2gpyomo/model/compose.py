@@ -121,6 +121,18 @@ def formulate(config: Config) -> Formulation:
     )
 
 
+def without_fleet_blocks(config: Config, only_terms: bool = False) -> Config:
+    """The scenario with no fleet-level block, or with none that has a cost."""
+    fleet = formulate(config).fleet
+    if fleet is None:
+        return config
+    names = {block.name for block in fleet.blocks} - set(_FRAME)
+    if only_terms:
+        names &= {fleet.owner[term.local_name].name for term in with_role(fleet.model, "cost")}
+    objective = {"energy_cost": False, **config.objective, **config.terms, **dict.fromkeys(names, False)}
+    return config.model_copy(update={"objective": objective})
+
+
 def abstract_model(*blocks: BlockFunction) -> pyo.AbstractModel:
     """An abstract model of these blocks, in this order, that minimises the sum of their costs."""
     model = compose(map(describe, blocks)).model

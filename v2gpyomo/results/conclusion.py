@@ -1,6 +1,7 @@
 """From a method's last word to a result: verified, costed, and honest about how it ended."""
 
 import time
+from collections.abc import Callable
 from math import isfinite
 
 import pandas as pd
@@ -12,14 +13,15 @@ from v2gpyomo.results.plan import Plan
 from v2gpyomo.results.result import Result
 from v2gpyomo.results.yardsticks import charge_on_arrival, do_nothing
 from v2gpyomo.scenario.scenario import Scenario
-from v2gpyomo.verification.check import Verdict, check_all
+from v2gpyomo.verification.check import Verdict
 
+Judge = Callable[[list[Plan]], list[Verdict]]
 _STOPPED = {"time_limit": "The time limit was reached", "interrupted": "The run was interrupted"}
 _SAME_COST = 1e-4
 
 
-def conclude(scenario: Scenario, run: Run, method: str, stopped: str | None, skip: frozenset[str]) -> Result:
-    """`skip` names the built-in blocks that were edited in a concrete model."""
+def conclude(scenario: Scenario, run: Run, method: str, stopped: str | None, judge: Judge) -> Result:
+    """`judge` gives the verdict on each of some plans, of which the first is the method's own."""
     options, warnings = run.options, [*scenario.warnings, *run.pool.warnings]
     points = run.points or [None] * len(run.parts)
     fleet = (run.fleet, run.fleet_x) if run.fleet and run.fleet_x is not None else None
@@ -30,7 +32,7 @@ def conclude(scenario: Scenario, run: Run, method: str, stopped: str | None, ski
     else:
         fillers = (arrival, do_nothing(scenario))
         plans = [*(assemble(scenario, run.parts, points, fleet, filler) for filler in fillers), fillers[1]]
-    *verdicts, on_arrival = check_all(scenario, [*plans, arrival], skip)
+    *verdicts, on_arrival = judge([*plans, arrival])
     candidates = list(zip(plans, verdicts, strict=True)) + [(arrival, on_arrival)] * bool(stopped)
     plan, verdict = _best(candidates, stopped, whole and options.complementarity == "relaxed")
 

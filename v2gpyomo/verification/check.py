@@ -21,15 +21,15 @@ def check(scenario: Scenario, plan: Plan) -> Verdict:
     return check_all(scenario, [plan])[0]
 
 
-def check_all(scenario: Scenario, plans: list[Plan], skip: frozenset[str] = frozenset()) -> list[Verdict]:
-    """Several plans at once, since users' blocks are dear to build. `skip` names built-in blocks to ignore."""
+def check_all(scenario: Scenario, plans: list[Plan]) -> list[Verdict]:
+    """Several plans at once, since users' blocks are dear to build."""
     options = scenario.config.model
     if not (options.blocks or options.replace or options.drop):
-        return [_verdict(scenario, plan, skip) for plan in plans]
+        return [_verdict(scenario, plan, frozenset()) for plan in plans]
     from v2gpyomo.verification.own_blocks import evaluate  # only this needs Pyomo
 
     altered, findings = evaluate(scenario, plans)
-    return [_verdict(scenario, plan, skip | altered, own) for plan, own in zip(plans, findings, strict=True)]
+    return [_verdict(scenario, plan, altered, own) for plan, own in zip(plans, findings, strict=True)]
 
 
 def _verdict(scenario: Scenario, plan: Plan, skip: frozenset[str], own: "Finding | None" = None) -> Verdict:

@@ -116,7 +116,7 @@ def _inspect(
 def faults(component: Any) -> Iterator[str]:
     """The rows and bounds in a component that the variables' present values break."""
     if component.ctype is pyo.Block:
-        for block in component.values():
+        for block in component.values() if component.is_indexed() else [component]:
             for inner in block.component_objects((pyo.Var, pyo.Constraint), active=True):
                 yield from faults(inner)
     if component.ctype not in (pyo.Var, pyo.Constraint):

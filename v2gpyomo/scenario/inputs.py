@@ -51,7 +51,7 @@ class Inputs:
             beside = {name.lower(): name for name in _names_in(folder)}
             if name := next((beside[kind + suffix] for suffix in _SUFFIXES if kind + suffix in beside), None):
                 return [folder / name]
-        near = get_close_matches(f"{kind}.csv", _names_in(self.folders[0]), 1, 0.8)
+        near = get_close_matches(f"{kind}.csv", _names_in(self.folders[0]), 1, 0.85)  # not prices.csv
         remedy = f'Rename "{near[0]}", or name it' if near else "Add it, or name another file"
         message = f"there is no {kind}.csv beside the scenario. {remedy} as {kind} under [files]."
         if kind in ("stations", "vehicles"):

@@ -29,7 +29,7 @@ class Intervals:
 
 
 def find_intervals(stamps: Stamps, grid: Grid, label: str | None) -> Intervals:
-    """Place each row in time. With no `label`, the stamps mark the start unless the file shows otherwise."""
+    """Place each row in time. With no `label`, a stamp marks the start unless the file shows otherwise."""
     if stamps.ends is not None:
         label = "start"
     elif label is None and _END_WORDS.search(stamps.header):
@@ -45,7 +45,7 @@ def find_intervals(stamps: Stamps, grid: Grid, label: str | None) -> Intervals:
         label = "end"
         sign = "its clock changes suggest" if lag else "its first and last stamps suggest"
         warnings.append(
-            f"{stamps.table.name}: {sign} that a stamp marks the end of its interval, so it was read that way. "
+            f"{stamps.table.name}: a stamp was taken to mark the end of its interval, as {sign}. "
             f'Set label = "end" or "start" {stamps.table.settings} to say so yourself.'
         )
     if not stamps.zones and (breaks := _breaks(instants)):

@@ -47,5 +47,5 @@ def _within(period: Period, clock: pd.DatetimeIndex) -> np.ndarray:
     start, end = period.minutes
     since = clock - pd.Timedelta(minutes=start)  # so that a night belongs to the day on which it begins
     length = (end - start) % (24 * 60) or 24 * 60
-    on_day = np.isin(since.weekday, period.weekday_numbers) & np.isin(since.month, period.month_numbers)
+    on_day = np.isin(since.day_of_week, period.weekday_numbers) & np.isin(since.month, period.month_numbers)
     return on_day & (since.hour * 60 + since.minute < length)

@@ -3,6 +3,7 @@
 import unicodedata
 from collections.abc import Collection, Iterable
 from difflib import get_close_matches
+from functools import lru_cache
 
 from v2gpyomo.errors import InputError, Problem
 from v2gpyomo.tables.table import Table, quoted
@@ -10,6 +11,7 @@ from v2gpyomo.tables.table import Table, quoted
 _MOST_LISTED = 20
 
 
+@lru_cache(maxsize=4096)
 def header_key(header: str) -> str:
     """What is left of a header without case, accents, spaces and punctuation."""
     return "".join(filter(str.isalnum, unicodedata.normalize("NFKD", header).casefold()))

@@ -11,7 +11,7 @@ from v2gpyomo.errors import InputError, Problem
 from v2gpyomo.limits import MAX_COLUMNS, MAX_JSON_BYTES
 from v2gpyomo.tables.encoding import check_file
 from v2gpyomo.tables.format import TableFormat
-from v2gpyomo.tables.table import Table
+from v2gpyomo.tables.table import Table, clean
 from v2gpyomo.tables.workbook import typed_text
 
 _DEEPEST = 6
@@ -39,7 +39,7 @@ def read_json_table(path: Path, name: str, encoding: str, format: TableFormat, s
     headers = list(dict.fromkeys(key for record in records for key in record))
     if not headers or len(headers) > MAX_COLUMNS:
         raise InputError(Problem("holds no table: no list of records, and no lists of equal length.", name))
-    columns = {key.strip(): [typed_text(record.get(key)).strip() for record in records] for key in headers}
+    columns = {clean(key): [clean(typed_text(record.get(key))) for record in records] for key in headers}
     cells = pd.DataFrame(columns, index=pd.RangeIndex(1, len(records) + 1, name="line"), dtype=object)
     top = document.items() if isinstance(document, dict) else ()
     notes = {-at: f"{key}: {value}" for at, (key, value) in enumerate(top) if isinstance(value, str)}

@@ -85,6 +85,9 @@ def find_header(records: Sequence[Record], expect: Collection[str]) -> int | Non
         return max(reversed(above), key=lambda row: row[1])[0]
     if body is not None:
         wordy = [(at, width) for at, width in wordy if at < body]
+    valued = {at for at, texts in rows if any(map(is_value, texts))}
+    last = max(valued, default=len(records))
+    wordy = [(at, width) for at, width in wordy if at not in valued and at < last and width > 1] or wordy
     return max(wordy, key=lambda row: row[1])[0] if wordy else None
 
 

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-import unicodedata
 from collections.abc import Callable, Collection, Iterator
+from functools import cache
 from itertools import chain, islice
 from pathlib import Path
 
@@ -15,16 +15,15 @@ from v2gpyomo.limits import MAX_COLUMNS, MAX_FILE_BYTES, MAX_ROWS
 from v2gpyomo.tables import layout
 from v2gpyomo.tables.encoding import WESTERN, check_file, detect_encoding
 from v2gpyomo.tables.format import TableFormat
-from v2gpyomo.tables.formulas import unguard
 from v2gpyomo.tables.json_table import is_json, read_json_table
 from v2gpyomo.tables.layout import Record
 from v2gpyomo.tables.records import SAMPLE_ROWS, detect_separator, text_records
-from v2gpyomo.tables.table import MOST_OF_A_KIND, Table, quoted
+from v2gpyomo.tables.table import MOST_OF_A_KIND, Table, clean, quoted
 from v2gpyomo.tables.workbook import is_workbook, workbook_records
 
-_CELLS_AT_ONCE = 500_000
+_CELLS_AT_ONCE = 5_000  # few enough to stay in the processor's cache
+_MOST_SHARED = 100_000  # distinct cells remembered for each column
 _LONGEST_FOOTER = 60
-_INVISIBLE = dict.fromkeys([0x00, 0x1A, 0x200B, 0x200E, 0x200F, 0x2060, 0xFEFF]) | {0xA0: " ", 0x202F: " "}
 
 
 def read_table(
@@ -85,16 +84,6 @@ def read_table(
     return Table(name, cells, header_line, separator, format, settings, units, notes, tuple(warnings))
 
 
-def clean(text: str) -> str:
-    """A cell without stray spaces, invisible marks and the guard against formulas."""
-    if not (text.isascii() and text.isprintable()):
-        text = unicodedata.normalize("NFC", text.translate(_INVISIBLE))
-    text = text.strip()
-    if text.startswith('="') and text.endswith('"') and text.count('"') == 2:
-        return text[2:-1]  # how exports keep the zeros of ="007" in a spreadsheet
-    return unguard(text)
-
-
 def _header_position(
     top: list[Record], name: str, format: TableFormat, expect: Collection[str], settings: str
 ) -> int:
@@ -138,9 +127,10 @@ def _read_body(
     batch_size = _CELLS_AT_ONCE // width + _LONGEST_FOOTER
     lines: list[np.ndarray] = []
     columns: list[list[np.ndarray]] = [[] for _ in kept]
+    shared: list[dict[str, str]] = [{} for _ in kept]
     problems: list[Problem] = []
     held: list[Record] = []  # the last rows so far: they may be the footer
-    done = False
+    done, count = False, 0
     while not done:
         fresh = list(islice(records, batch_size))
         batch, done = held + fresh, len(fresh) < batch_size
@@ -151,17 +141,26 @@ def _read_body(
         batch, held = batch[:cut], batch[cut:]
         rows = _regular_rows(batch, header, name, ids, problems)
         lines.append(np.array([line for line, _ in rows], dtype=np.int64))
-        if sum(map(len, lines)) > MAX_ROWS:
+        if (count := count + len(rows)) > MAX_ROWS:
             raise InputError(Problem(f"has more than {MAX_ROWS:,} rows. Cut it to what you need.", name))
-        grid = np.array([cells for _, cells in rows], dtype=object).reshape(-1, width)
-        for parts, position in zip(columns, kept, strict=True):
-            codes, texts = pd.factorize(grid[:, position])
-            parts.append(np.array([clean(text) for text in texts], dtype=object)[codes])
+        grid = [cells for _, cells in rows]
+        for parts, position, seen in zip(columns, kept, shared, strict=True):
+            parts.append(_clean_column([cells[position] for cells in grid], seen))
     if problems:
         more = len(problems) - MOST_OF_A_KIND
         rest = [Problem(f"and {more:,} more of this kind.", name)] if more > 0 else []
         raise InputError(problems[:MOST_OF_A_KIND] + rest)
     return np.concatenate(lines), [np.concatenate(columns.pop(0)) for _ in kept]
+
+
+def _clean_column(cells: list[str], seen: dict[str, str]) -> np.ndarray:
+    """`seen` holds the column's earlier cells, so that equal ones share one string."""
+    if len(seen) > _MOST_SHARED:
+        seen.clear()
+    together = "".join(cells)
+    plain = together.isascii() and together.isprintable() and "'" not in together and '"' not in together
+    texts = list(map(str.strip if plain else cache(clean), cells))
+    return np.fromiter(map(seen.setdefault, texts, texts), dtype=object, count=len(cells))
 
 
 def _regular_rows(

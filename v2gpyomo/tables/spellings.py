@@ -5,6 +5,7 @@ General date parsers work cell by cell and guess at 03/04/2024. Here cells are g
 """
 
 import re
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -45,9 +46,11 @@ _CLOCK = (
     rf" ?\(?(?P<zone>{'|'.join(ZONE_HOURS)})?"
     r"(?: ?(?P<sign>[-+])(?P<offset_hour>00?)(?::?(?P<offset_minute>00))?)?\)?)?"
 )
-_PATTERNS = [re.compile(rf"(?:{_WORD}{{2,10}}[.,]* )??{date}{_CLOCK}", re.IGNORECASE) for date in _DATES]
+_PATTERNS = [rf"(?i)(?:{_WORD}{{2,10}}[.,]* )??{date}{_CLOCK}" for date in _DATES]  # compiled when needed
 _SHAPE = str.maketrans("123456789\N{MINUS SIGN}", "000000000-")
 _LONGEST = 64
+_CELLS_AT_ONCE = 50_000
+_AT_ONCE = 5000
 
 
 @dataclass(frozen=True)
@@ -67,17 +70,29 @@ def split_fields(texts: np.ndarray) -> Fields:
     year, month, day = np.full((3, size), -1, dtype=np.int32)
     fields = Fields(year, month, day, np.zeros(size, np.int64), np.full(size, np.nan), np.full(size, ""))
     known: dict[str, int] = {}
-    codes = np.fromiter(
-        (known.setdefault(text.translate(_SHAPE), len(known)) for text in texts), np.int64, size
-    )
+    codes = np.fromiter((known.setdefault(shape, len(known)) for shape in _shapes(texts)), np.int64, size)
     order = np.argsort(codes, kind="stable")
     for shape, rows in zip(known, np.split(order, np.cumsum(np.bincount(codes))), strict=False):
         if len(shape) <= _LONGEST:
             for pattern in _PATTERNS:
-                if match := pattern.fullmatch(shape):
+                if match := re.fullmatch(pattern, shape):
                     _fill(fields, rows, texts[rows], match)
                     break
     return fields
+
+
+def _shapes(texts: np.ndarray) -> Iterator[str]:
+    """Many texts are translated as one, which is several times faster."""
+    for first in range(0, len(texts), _AT_ONCE):
+        some = texts[first : first + _AT_ONCE]
+        shapes = "\n".join(some).translate(_SHAPE).split("\n")
+        yield from shapes if len(shapes) == len(some) else (text.translate(_SHAPE) for text in some)
+
+
+def _shapes(texts: np.ndarray) -> Iterator[str]:
+    """Many cells at a time, which is far quicker. The reader leaves no NUL in a cell."""
+    for at in range(0, len(texts), _CELLS_AT_ONCE):
+        yield from "\0".join(texts[at : at + _CELLS_AT_ONCE]).translate(_SHAPE).split("\0")
 
 
 def _fill(fields: Fields, rows: np.ndarray, texts: np.ndarray, match: re.Match[str]) -> None:
@@ -93,6 +108,8 @@ def _fill(fields: Fields, rows: np.ndarray, texts: np.ndarray, match: re.Match[s
     hour, minute, second = number("hour"), number("minute"), number("second")
     valid = (minute < 60) & (second < 60) & ((hour < 24) | ((hour == 24) & (minute + second == 0)))
     valid &= (number("offset_hour") < 15) & (number("offset_minute") < 60)
+    if len(found["year"]) == 4:
+        valid &= number("year") >= 100  # 0001-01-01 is a placeholder, not 2001
     if found["half"]:
         valid &= hour <= 12
         hour = hour % 12 + 12 * (found["half"].lower() == "p")

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import unicodedata
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 
@@ -10,12 +11,24 @@ import pandas as pd
 
 from v2gpyomo.errors import Problem
 from v2gpyomo.tables.format import TableFormat
+from v2gpyomo.tables.formulas import unguard
 
 MOST_OF_A_KIND = 8
 _LONGEST_QUOTE = 60
+_INVISIBLE = dict.fromkeys([0x00, 0x1A, 0x200B, 0x200E, 0x200F, 0x2060, 0xFEFF]) | {0xA0: " ", 0x202F: " "}
 _NO_VALUE = frozenset(
     {"", "-", "--", "\N{EN DASH}", "\N{EM DASH}", "na", "n/a", "#n/a", "#nv", "n/e", "null", "none", "\\n"}
 )
+
+
+def clean(text: str) -> str:
+    """A cell without stray spaces, invisible marks and the guard against formulas."""
+    if not (text.isascii() and text.isprintable()):
+        text = unicodedata.normalize("NFC", text.translate(_INVISIBLE))
+    text = text.strip()
+    if text.startswith('="') and text.endswith('"') and text.count('"') == 2:
+        return text[2:-1]  # how exports keep the zeros of ="007" in a spreadsheet
+    return unguard(text)
 
 
 def is_missing(text: str) -> bool:

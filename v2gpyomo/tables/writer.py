@@ -1,5 +1,6 @@
 """Write CSV that is safe to open in a spreadsheet, and that `read_table` reads back unchanged."""
 
+import csv
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +13,10 @@ from v2gpyomo.tables.formulas import guard
 def write_table(frame: pd.DataFrame, path: str | Path, decimals: int = 6) -> None:
     """Write the columns, not the index: text guarded, numbers rounded, times in ISO 8601, no value as ""."""
     columns = {guard(str(name)): _cells(frame[name], decimals) for name in frame.columns}
-    pd.DataFrame(columns).to_csv(path, index=False, encoding="utf-8", lineterminator="\n")
+    with open(path, "w", encoding="utf-8", newline="") as file:
+        writer = csv.writer(file, lineterminator="\n")
+        writer.writerow(columns)
+        writer.writerows(zip(*columns.values(), strict=True))
 
 
 def _cells(column: pd.Series, decimals: int) -> np.ndarray:

@@ -1,0 +1,1 @@
+"""Benchmarks. `python -m benchmarks` is the main one; docs/benchmarks.md describes it."""

@@ -1,0 +1,52 @@
+"""The benchmark's rivals solve the same problem as the product: they reach the cases' exact optima."""
+
+import json
+from pathlib import Path
+
+import pytest
+
+import v2gpyomo
+from benchmarks.entrants.baseline import Relaxation, solve_baseline
+from v2gpyomo.verification.check import check
+
+CASES = Path(__file__).parent / "cases"
+COST_CASES = [
+    *("arbitrage", "booking-edges", "clock-change-spring", "one-way-trip", "self-discharge"),
+    *("solar-above-limit", "starts-below-reserve", "trip-beyond-range"),
+]
+CONVEX_CASES = [*COST_CASES, "tracking", "unreachable-departure"]
+
+
+def case(name):
+    return v2gpyomo.load(CASES / name), json.loads((CASES / name / "expected.json").read_text())["objective"]
+
+
+def valid_cost(scenario, answer):
+    verdict = check(scenario, answer.plan)
+    assert verdict.breaches == []
+    return sum(verdict.terms.values())
+
+
+@pytest.mark.parametrize("cuts", [False, True])
+@pytest.mark.parametrize("name", CONVEX_CASES)
+def test_baseline_reaches_the_optimum(name, cuts):
+    scenario, optimum = case(name)
+    answer = solve_baseline(scenario, cuts)
+    assert answer.bound == pytest.approx(optimum, rel=1e-5, abs=1e-4)
+    assert sum(check(scenario, answer.plan).terms.values()) == pytest.approx(optimum, rel=1e-5, abs=1e-4)
+
+
+def test_baseline_has_no_column_for_an_absent_car_and_none_that_is_fixed(tmp_path):
+    scenario = v2gpyomo.load(v2gpyomo.generate(12, tmp_path / "fleet", regime="tracking"))
+    model = Relaxation(scenario, cuts=False)
+    arguments = model.qp.for_piqp()
+    assert not scenario.parked.all()
+    assert ((model.charge >= 0) == scenario.parked).all()
+    assert (model.after >= 0).sum() == scenario.parked.sum() + len(scenario.trips)
+    assert (arguments["x_l"] < arguments["x_u"]).all()
+
+
+@pytest.mark.parametrize("name", ["one-charger", "minimum-power", "sell-above-buy", "demand-charge"])
+def test_what_the_rivals_do_not_model_is_refused(name):
+    with pytest.raises(ValueError, match="do not model"):
+        solve_baseline(case(name)[0])

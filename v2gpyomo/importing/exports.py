@@ -20,7 +20,7 @@ from v2gpyomo.tables.table import Table, is_missing, quoted
 from v2gpyomo.tables.times import NO_TIME, parse_times
 
 _TEXT_FIELDS = ("id", "vehicle", "station", "to_station", "status", "category")
-_NOT_SO = frozenset({"0", "false", "falsch", "faux", "no", "n", "nein", "non"})
+_NOT_SO = frozenset({"", "0", "false", "falsch", "faux", "no", "n", "nein", "non"})
 # Each unit: how a header or a cell names it, and its size in km or kWh.
 _UNITS = {
     "distance_unit": {
@@ -50,7 +50,11 @@ def read_rows(layouts: Sequence[Layout], mapping: Mapping, timezone: str) -> pd.
     return pd.concat(frames, ignore_index=True)
 
 
-def by_value(values: Any, function: Callable[[Any], Any], dtype: type = object) -> np.ndarray:
+def _missing(cells: np.ndarray) -> np.ndarray:
+    return np.fromiter(map(is_missing, cells), bool, len(cells))
+
+
+def _by_value(values: Any, function: Callable[[Any], Any], dtype: type = object) -> np.ndarray:
     """`function` of each value, worked out once for each distinct one."""
     codes, distinct = pd.factorize(values)
     return np.array([function(value) for value in distinct], dtype=dtype)[codes]
@@ -93,12 +97,13 @@ class _Export:
     def _text(self, field: str) -> np.ndarray:
         if field not in self.columns:
             return np.full(len(self.table), "", dtype=object)
-        return by_value(self.table.text(self.columns[field][0]), lambda t: "" if is_missing(t) else t)
+        cells = self.table.text(self.columns[field][0])
+        return np.where(_missing(cells), "", cells)
 
     def _states(self) -> np.ndarray:
         """Each row's State; "" where the export does not say."""
-        states = by_value(self._text("status"), lambda text: status_meaning(text, self.mapping) or "")
-        flagged = by_value(self._text("cancelled"), lambda text: text and text.lower() not in _NOT_SO, bool)
+        states = _by_value(self._text("status"), lambda text: status_meaning(text, self.mapping) or "")
+        flagged = _by_value(self._text("cancelled"), lambda text: text.lower() not in _NOT_SO, bool)
         # A finished booking with a cancellation time was driven, and the rest of it given back.
         states[flagged & (states != "done")] = "cancelled"
         return states
@@ -157,5 +162,5 @@ class _Export:
 
     def _note(self, problems: list[Problem], cells: np.ndarray, no_value: np.ndarray) -> None:
         if problems:
-            self.unreadable |= no_value & self.matters & ~by_value(cells, is_missing, bool)
+            self.unreadable |= no_value & self.matters & ~_missing(cells)
             self.problems += [] if self.mapping.drop_unreadable else problems

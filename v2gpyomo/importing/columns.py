@@ -25,6 +25,7 @@ JOIN = " + "  # between a date's column and its time's
 TIME_FIELDS = ("start", "end", "ride_start", "ride_end", "booked_at")
 _FORMAT_SETTINGS = "under [format] in the mapping file, or with --set format.KEY=VALUE"
 _PREVIEW_ROWS = 300
+_MOST_COMPARED = 200  # headers, each with thousands of words
 _REQUIRED: dict[Kind, tuple[str, ...]] = {
     "bookings": ("vehicle", "start", "end"),
     "sessions": ("vehicle", "start", "end", "energy"),
@@ -104,18 +105,20 @@ def _choose_columns(layout: Layout, named: dict[str, list[str]]) -> None:
         spelled = (_spelled(wanted, headers, name in TIME_FIELDS) for wanted in named.get(name, []))
         if found := next(filter(None, spelled), None):
             layout.columns[name] = found
-    for name in [name for name in fields if name not in named]:
+    open_fields = [name for name in fields if name not in named]
+    for name in list(open_fields):
         fitting = _best_fits(fields[name], _unused(layout))
         pair = _date_and_time(fitting) if name in TIME_FIELDS else None
         if pair or len(fitting) == 1:
             layout.columns[name] = pair or (fitting[0],)
         elif fitting:
+            open_fields.remove(name)
             layout.fault(
                 f"{listing(fitting)} all fit {name}. Choose one with --column {name}={quoted(fitting[0])}."
             )
-    for name in [name for name in fields if name not in named and name not in layout.columns]:
-        if not _best_fits(fields[name], _unused(layout)):
-            _report_absent(layout, name)
+    similar = _near_misses(layout)
+    for name in open_fields:
+        _report_absent(layout, name, similar.get(name))
 
 
 def _unused(layout: Layout) -> list[str]:
@@ -147,18 +150,34 @@ def _date_and_time(headers: list[str]) -> tuple[str, str] | None:
     return (dates[0], times[0]) if len(headers) == 2 and len(dates) == len(times) == 1 else None
 
 
-def _report_absent(layout: Layout, name: str) -> None:
-    """A required field is a fault. For another, a header that nearly fits is worth a word."""
-    words = sorted(frozenset().union(*FIELDS[layout.kind][name]))
-    known = frozenset().union(*(tier for tiers in FIELDS[layout.kind].values() for tier in tiers))
-    strangers = [header for header in _unused(layout) if name_key(header) not in known]
-    similar = next(iter(near_misses(strangers, words, cutoff=0.9 if name in TIME_FIELDS else 0.83)), None)
+def _near_misses(layout: Layout) -> dict[str, str]:
+    """By field, an unused header that resembles a word for it, and a better word than its column has."""
+    fields = FIELDS[layout.kind]
+    meanings = {
+        word: (name, rank)
+        for name, tiers in reversed(fields.items())
+        for rank, words in enumerate(tiers)
+        for word in sorted(words)
+    }
+    strangers = [
+        h for h in _unused(layout)[:_MOST_COMPARED] if name_key(h) not in meanings and not is_personal(h)
+    ]
+    found = {}
+    for header, word in near_misses(strangers, meanings, cutoff=0.85).items():
+        name, rank = meanings[word]
+        if not _best_fits(fields[name][: rank + 1], list(layout.columns.get(name, ()))):
+            found[name] = header
+    return found
+
+
+def _report_absent(layout: Layout, name: str, similar: str | None) -> None:
+    """A required field is a fault. Otherwise a header that nearly fits is worth a word."""
     flag = f"--column {name}={quoted(similar) if similar else 'HEADER'}"
-    if name in _REQUIRED[layout.kind]:
+    if name in _REQUIRED[layout.kind] and name not in layout.columns:
         layout.fault(
             f"no column is known to hold {name}. Name it with {flag}. Not used: {listing(_unused(layout))}."
         )
-    elif similar and not is_personal(similar):
+    elif similar:
         layout.warnings.append(
             f"{layout.preview.name}: {quoted(similar)} is not used. If it holds {name}, add {flag}."
         )

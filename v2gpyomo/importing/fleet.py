@@ -90,8 +90,8 @@ def make_vehicles(trips: pd.DataFrame, models: pd.DataFrame, window: Window, led
     vehicles["min_kwh"] = (_RESERVE * vehicles["capacity_kwh"]).round(3)
     vehicles["initial_kwh"], vehicles["final_kwh"] = _energy_at_both_ends(trips, vehicles, window)
     ledger.assumed.append(
-        f"Cars keep a reserve of {_RESERVE:.0%}. They start at {_INITIAL:.0%}, or with what an early trip "
-        "needs, and end there again, less what a late trip leaves no time to recharge."
+        f"Cars start and end at {_INITIAL:.0%} (adjusted for trips at the horizon's ends), "
+        f"and keep {_RESERVE:.0%} in reserve."
     )
     # The tables cover all the imported time, in which cars join and leave the fleet.
     absent = (cars["start"].first() > window.end + _OUT_OF_SERVICE) | (

@@ -17,6 +17,8 @@ from v2gpyomo.importing.mapping import Mapping
 from v2gpyomo.scenario.config import Horizon
 from v2gpyomo.scenario.layers import SCENARIO_FILE
 from v2gpyomo.scenario.load import load_with_series
+from v2gpyomo.scenario.profiles import Profiles
+from v2gpyomo.scenario.scenario import Scenario
 from v2gpyomo.tables.writer import write_table
 
 FLAT_PRICE = 0.25  # per kWh, where no price file is given
@@ -57,20 +59,20 @@ def write_scenario(folder: Path, horizon: Horizon, prices: Path | None, mapping:
             keys["series"]["retail"] = spot | {"offset": mapping.prices.offset + mapping.grid_fee}
     keys["objective"] = {"energy_cost": {}}
 
-    def write() -> None:
+    def write_and_load() -> tuple[Scenario, Profiles]:
         (folder / SCENARIO_FILE).write_text(_INTRODUCTION + tomlkit.dumps(keys), "utf-8", newline="\n")
+        try:
+            return load_with_series(folder, check_blocks=False)
+        except InputError as error:
+            raise InputError(_in_users_terms(error.problems, copy, prices)) from None
 
-    write()
-    try:
-        scenario, profiles = load_with_series(folder, check_blocks=False)
-    except InputError as error:
-        raise InputError(_in_users_terms(error.problems, copy, prices)) from None
-    unit = profiles.usable["spot"].unit if prices else None
-    if unit and unit.kind != "price" and prices:
-        raise InputError(Problem(f"holds {unit.text}, not prices. Give a file of prices.", prices.name))
-    if unit and unit.currency and not mapping.currency:
-        keys["currency"] = unit.currency
-        write()
+    scenario, profiles = write_and_load()
+    if prices and (unit := profiles.usable["spot"].unit):
+        if unit.kind != "price":
+            raise InputError(Problem(f"holds {unit.text}, not prices. Give a file of prices.", prices.name))
+        if not mapping.currency and unit.currency not in (None, keys["currency"]):
+            keys["currency"] = unit.currency
+            scenario, _ = write_and_load()
     return list(scenario.warnings)
 
 

@@ -75,7 +75,9 @@ BOOKING_FIELDS: dict[str, Tiers] = {
     "ride_start": _RIDE_START,
     "ride_end": _RIDE_END,
     "distance": (
-        _words("- drive driven gefahrene total " + _RIDE, "km kilometer kilometers kilometres miles"),
+        _words(
+            "- drive driven gefahrene total " + _RIDE, "km kilometer kilometers kilometres kilometrage miles"
+        ),
         _words("- driven " + _RIDE, "distance distanz strecke distanza mileage", "- km mi miles m meters"),
     ),
     "odometer_start": (

@@ -87,8 +87,8 @@ def test_extends_merges_key_by_key_and_paths_follow_their_file(tmp_path):
         '[series.a]\nfile = "gone.csv"\n[series.b]\nfile = "gone.csv"'
     )
     child = (
-        '[horizon]\ndays = 1\n[model]\nreplace.battery = "sub\\\\other.py:c"\n[objective]\ndegradation = false\n'
-        "tracking.reference_kw = 5\n[series]\na = false\nb.value = 7"
+        '[horizon]\ndays = 1\n[model]\nreplace.battery = "sub\\\\other.py:c"\n[objective]\n'
+        "degradation = false\ntracking.reference_kw = 5\n[series]\na = false\nb.value = 7"
     )
     path = family(tmp_path, base, child)
     write(path.parent / "stations.csv", "station,max_import_kw\nnorth,9\n")

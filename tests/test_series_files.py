@@ -201,6 +201,11 @@ def test_coarse_is_held_and_fine_is_averaged(tmp_path):
     assert values(tmp_path, mixed, steps=4) == [1, 2, 3, 22.5]
 
 
+def test_the_last_value_holds_only_as_long_as_the_one_before(tmp_path):
+    short = hourly(1, 2, 3, 4) + "2024-06-04 03:15,5\n"
+    assert "no value from 2024-06-04T03:30+02:00" in refusal(values, tmp_path, short, steps=4)
+
+
 def test_days_and_months_keep_their_own_lengths(tmp_path):
     assert values(tmp_path, "day,kW\n2024-10-26,1\n2024-10-27,2\n", "2024-10-26T23:00", 26) == [1] + [2] * 25
     months = "month,kW\n2024-01-01,1\n2024-02-01,2\n2024-03-01,3\n"

@@ -131,6 +131,11 @@ def test_typed_cells_of_a_workbook_are_never_ambiguous(tmp_path):
     assert parse_times(table, "start", "UTC")[0][0] == pd.Timestamp("2024-04-03 08:00Z")
 
 
+def test_typed_numbers_say_nothing_about_a_comma_in_a_text_cell(tmp_path):
+    table = read_table(workbook(tmp_path / "t.xlsx", cars=[["car", "kwh"], ["a", 2.5], ["b", "1,234"]]))
+    assert "ambiguous" in parse_numbers(table, "kwh")[1][0].message
+
+
 def test_two_fitting_sheets_need_the_setting(tmp_path):
     path = workbook(tmp_path / "t.xlsx", May=[["car", "kwh"], ["a", 1]], June=[["car", "kwh"], ["a", 2]])
     assert 'Set sheet = "May"' in refusal(read_table, path)

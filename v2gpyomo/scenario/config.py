@@ -74,14 +74,15 @@ class Config(Section):
     extends: str | None = Field(default=None, description="A scenario to build on. Tables merge key by key.")
     currency: str = Field(default="CHF", description="A label for prices and costs.")
     horizon: Horizon = Field(description="The time grid.")
-    files: Files = Field(default_factory=Files, description="The tables.")
-    format: Formats = Field(default_factory=Formats, description="How tables are written.")
+    # model_construct: defaults need no checking, and building a validator for each would slow the start.
+    files: Files = Field(default_factory=Files.model_construct, description="The tables.")
+    format: Formats = Field(default_factory=Formats.model_construct, description="How tables are written.")
     series: dict[str, SeriesSource] = Field(default={}, description="Series by name; `false` removes one.")
-    model: ModelOptions = Field(default_factory=ModelOptions, description="What is modelled.")
+    model: ModelOptions = Field(default_factory=ModelOptions.model_construct, description="What is modelled.")
     objective: dict[str, dict[str, Any] | Literal[False]] = Field(
         default={}, description="Terms and their keys, which each term's block checks; `false` removes one."
     )
-    solve: SolveOptions = Field(default_factory=SolveOptions, description="How it is solved.")
+    solve: SolveOptions = Field(default_factory=SolveOptions.model_construct, description="How it is solved.")
 
     @property
     def terms(self) -> dict[str, dict[str, Any]]:

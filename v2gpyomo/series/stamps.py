@@ -149,7 +149,7 @@ def _lengths(stamps: np.ndarray, step: int, zone: str | None = None) -> np.ndarr
     steady |= nominal == (nominal[steady] if steady.any() else nominal).min()
     source = np.maximum.accumulate(np.where(steady, np.arange(len(spacing)), steady.argmax()))
     lengths = np.where(steady, spacing, np.minimum(spacing, nominal[source]))
-    last = int(nominal[source[-1]])
+    last = int(min(nominal[source[-1]], nominal[-1]))
     if zone and last in (DAY, 7 * DAY, 31 * DAY):
         begins = pd.Timestamp(int(distinct[-1]), unit="us", tz="UTC").tz_convert(zone)
         clock = begins.tz_localize(None) + (

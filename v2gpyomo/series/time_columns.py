@@ -104,6 +104,7 @@ def _time_headers(table: Table, wanted: str | None) -> list[str]:
         message = 'has no column of times. Call it "time", and write them like 2024-06-04 08:30.'
         raise InputError(Problem(message, table.name, table.header_line))
     starts = [header for header in dated if not _END_WORDS.search(header)]
+    starts.sort(key=lambda header: header not in plain)
     ends = [header for header in dated if header not in starts]
     return (starts[:1] + ends[:1]) or plain[:1]
 

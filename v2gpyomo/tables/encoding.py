@@ -33,6 +33,11 @@ def check_file(path: Path, name: str, most_bytes: int) -> None:
         raise InputError(Problem(message, name))
 
 
+def count_lines(path: Path) -> int:
+    with path.open("rb") as file:
+        return sum(block.count(b"\n") for block in iter(lambda: file.read(_BLOCK), b""))
+
+
 def detect_encoding(path: Path, name: str, given: str | None, remedy: str) -> str:
     """What a byte-order mark says; else Unicode if it fits; else the given code page, or Windows Western."""
     with path.open("rb") as file:

@@ -3,6 +3,7 @@
 import math
 import re
 from collections.abc import Iterable
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import pandas as pd
@@ -24,7 +25,8 @@ _PLAIN_SIGNS = str.maketrans(
 )
 _HALF_WIDTH = {code: chr(code - 0xFEE0) for code in range(0xFF01, 0xFF5F)}
 _CURRENCY = r"(?:[€$£]|EUR|CHF|USD|GBP|Fr\.)"
-_EVIDENCE_ROWS = 5000
+_EVIDENCE_CELLS = 100_000
+_SHOWN: WeakKeyDictionary[Table, set[str]] = WeakKeyDictionary()  # found once, for a table of many columns
 
 
 def parse_numbers(
@@ -98,11 +100,21 @@ def _decimal_mark(table: Table, column: list[str]) -> str | None:
     if table.format.decimal:
         return table.format.decimal
     marks = _marks_shown(column)
+    commas = any("," in text for text in column)
+    if table.separator is None:  # typed cells, written out with a point, say nothing about the text cells
+        return "." if not commas else "," if "," in marks else None
     if not marks:
-        marks = _marks_shown(pd.unique(table.cells.head(_EVIDENCE_ROWS).to_numpy().ravel()))
-    if not marks and table.separator == "," and not any("," in text for text in column):
-        return "."  # plain CSV
-    return marks.pop() if len(marks) == 1 else None
+        marks = _marks_in_table(table)
+        if table.separator == "," and not commas:  # plain CSV, unless other columns cast doubt on it
+            return None if marks == {","} else "."
+    return next(iter(marks)) if len(marks) == 1 else None
+
+
+def _marks_in_table(table: Table) -> set[str]:
+    if table not in _SHOWN:
+        sample = table.cells.head(_EVIDENCE_CELLS // len(table.headers) + 1)
+        _SHOWN[table] = _marks_shown(pd.unique(sample.to_numpy().ravel()))
+    return _SHOWN[table]
 
 
 def _marks_shown(texts: Iterable[str]) -> set[str]:

@@ -13,7 +13,7 @@ import pandas as pd
 from v2gpyomo.errors import InputError, Problem
 from v2gpyomo.limits import MAX_COLUMNS, MAX_FILE_BYTES, MAX_ROWS
 from v2gpyomo.tables import layout
-from v2gpyomo.tables.encoding import WESTERN, check_file, detect_encoding
+from v2gpyomo.tables.encoding import WESTERN, check_file, count_lines, detect_encoding
 from v2gpyomo.tables.format import TableFormat
 from v2gpyomo.tables.json_table import is_json, read_json_table
 from v2gpyomo.tables.layout import Record
@@ -58,6 +58,8 @@ def read_table(
             warnings.append(
                 f"{name} is not UTF-8, and was read as Windows Western. If letters look wrong: {remedy}"
             )
+        if count_lines(path) > MAX_ROWS:
+            raise _too_many_rows(name)
         separator = format.separator or detect_separator(path, encoding, expect)
         records = text_records(path, name, encoding, separator)
 
@@ -82,6 +84,10 @@ def read_table(
     named = {headers[i]: cells for i, cells in zip(kept, columns, strict=True) if header[i] or cells.any()}
     cells = pd.DataFrame(named, index=pd.Index(lines, name="line"), dtype=object, copy=False)
     return Table(name, cells, header_line, separator, format, settings, units, notes, tuple(warnings))
+
+
+def _too_many_rows(name: str) -> InputError:
+    return InputError(Problem(f"has more than {MAX_ROWS:,} rows. Cut it to what you need.", name))
 
 
 def _header_position(
@@ -142,7 +148,7 @@ def _read_body(
         rows = _regular_rows(batch, header, name, ids, problems)
         lines.append(np.array([line for line, _ in rows], dtype=np.int64))
         if (count := count + len(rows)) > MAX_ROWS:
-            raise InputError(Problem(f"has more than {MAX_ROWS:,} rows. Cut it to what you need.", name))
+            raise _too_many_rows(name)
         grid = [cells for _, cells in rows]
         for parts, position, seen in zip(columns, kept, shared, strict=True):
             parts.append(_clean_column([cells[position] for cells in grid], seen))

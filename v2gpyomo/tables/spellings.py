@@ -49,7 +49,6 @@ _CLOCK = (
 _PATTERNS = [rf"(?i)(?:{_WORD}{{2,10}}[.,]* )??{date}{_CLOCK}" for date in _DATES]  # compiled when needed
 _SHAPE = str.maketrans("123456789\N{MINUS SIGN}", "000000000-")
 _LONGEST = 64
-_CELLS_AT_ONCE = 50_000
 _AT_ONCE = 5000
 
 
@@ -87,12 +86,6 @@ def _shapes(texts: np.ndarray) -> Iterator[str]:
         some = texts[first : first + _AT_ONCE]
         shapes = "\n".join(some).translate(_SHAPE).split("\n")
         yield from shapes if len(shapes) == len(some) else (text.translate(_SHAPE) for text in some)
-
-
-def _shapes(texts: np.ndarray) -> Iterator[str]:
-    """Many cells at a time, which is far quicker. The reader leaves no NUL in a cell."""
-    for at in range(0, len(texts), _CELLS_AT_ONCE):
-        yield from "\0".join(texts[at : at + _CELLS_AT_ONCE]).translate(_SHAPE).split("\0")
 
 
 def _fill(fields: Fields, rows: np.ndarray, texts: np.ndarray, match: re.Match[str]) -> None:

@@ -7,6 +7,7 @@ import pytest
 
 import v2gpyomo
 from benchmarks.entrants.baseline import Relaxation, solve_baseline
+from benchmarks.entrants.plain_pyomo import solve_miqp, solve_textbook_admm
 from v2gpyomo.verification.check import check
 
 CASES = Path(__file__).parent / "cases"
@@ -50,3 +51,45 @@ def test_baseline_has_no_column_for_an_absent_car_and_none_that_is_fixed(tmp_pat
 def test_what_the_rivals_do_not_model_is_refused(name):
     with pytest.raises(ValueError, match="do not model"):
         solve_baseline(case(name)[0])
+
+
+@pytest.mark.parametrize("name", [*CONVEX_CASES, "negative-price"])
+def test_plain_miqp_reaches_the_optimum(name):
+    scenario, optimum = case(name)
+    assert valid_cost(scenario, solve_miqp(scenario, 60, gap=1e-7)) == pytest.approx(
+        optimum, rel=1e-5, abs=1e-4
+    )
+
+
+@pytest.mark.parametrize(
+    ("name", "integer"), [("tracking", False), ("one-way-trip", False), ("negative-price", True)]
+)
+def test_textbook_admm_reaches_the_optimum(name, integer):
+    scenario, optimum = case(name)
+    answer = solve_textbook_admm(scenario, 60, integer, rho=0.05)
+    assert not answer.out_of_time
+    assert valid_cost(scenario, answer) == pytest.approx(optimum, rel=1e-3)
+
+
+def test_the_cuts_tighten_the_relaxation_and_stay_below_the_optimum():
+    scenario, optimum = case("negative-price")
+    tightened = solve_baseline(scenario, cuts=True)
+    assert solve_baseline(scenario).bound + 1e-3 < tightened.bound <= optimum + 1e-5
+
+
+def test_a_rival_out_of_time_says_so():
+    scenario, _ = case("tracking")
+    for answer in solve_miqp(scenario, 0), solve_textbook_admm(scenario, 0):
+        assert answer.out_of_time
+        assert answer.plan is None
+
+
+@pytest.mark.parametrize("name", ["booking-edges", "one-way-trip", "self-discharge", "solar-above-limit"])
+def test_pypsa_reaches_the_optimum(name):
+    pytest.importorskip("pypsa")
+    from benchmarks.entrants.pypsa_network import solve_pypsa
+
+    scenario, optimum = case(name)
+    answer = solve_pypsa(scenario, 60)
+    assert valid_cost(scenario, answer) == pytest.approx(optimum, abs=1e-4)
+    assert answer.bound == pytest.approx(optimum, abs=1e-4)

@@ -11,6 +11,8 @@ from v2gpyomo.results.plan import Plan
 from v2gpyomo.scenario.scenario import Scenario
 from v2gpyomo.verification.physics import batteries, trip_positions
 
+GAP = 1e-3  # what `v2gpyomo solve` proves by default
+
 
 @dataclass
 class Answer:

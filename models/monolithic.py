@@ -28,6 +28,7 @@ model = abstract_model(
     blocks.peak_shaving,
     blocks.demand_charge,
     blocks.degradation,
+    blocks.readiness,
     # Fleet-level terms.
     blocks.fleet_meter,
     blocks.fleet_balance,  # (17)

@@ -29,6 +29,7 @@ model = abstract_model(
     blocks.peak_shaving,
     blocks.demand_charge,
     blocks.degradation,
+    blocks.readiness,
     # What ADMM adds.
     coordination.admm_penalty,  # (19), (20)
 )

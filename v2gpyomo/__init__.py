@@ -14,6 +14,9 @@ _HOMES = {
     "solve": "solving",
     "build": "editing",
     "export": "exporting",
+    "simulate": "operation.simulation",
+    "plan": "operation.planning",
+    "export_ocpp": "ocpp_export",
     "abstract_model": "model.compose",
     **dict.fromkeys(("block", "cost", "power", "subset"), "model.declare"),
     **dict.fromkeys(

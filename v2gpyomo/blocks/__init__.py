@@ -20,6 +20,7 @@ from v2gpyomo.blocks.terms.fast_charging import fast_charging
 from v2gpyomo.blocks.terms.flexibility_call import flexibility_call
 from v2gpyomo.blocks.terms.intraday_cost import intraday_cost
 from v2gpyomo.blocks.terms.peak_shaving import peak_shaving
+from v2gpyomo.blocks.terms.readiness import readiness
 from v2gpyomo.blocks.terms.self_consumption import self_consumption
 from v2gpyomo.blocks.terms.shortfall import shortfall
 from v2gpyomo.blocks.terms.terminal import terminal
@@ -48,6 +49,7 @@ TERMS = (
     peak_shaving,
     demand_charge,
     degradation,
+    readiness,
     intraday_cost,
     tracking,
     flexibility_call,

@@ -11,14 +11,14 @@ import numpy as np
 from v2gpyomo.compile.batch import NotVectorisedError
 from v2gpyomo.compile.direct import NOBODY, compile_group, compile_groups
 from v2gpyomo.compile.part import Part
-from v2gpyomo.compile.presolve import power_range
+from v2gpyomo.compile.presolve import implied_bounds
 from v2gpyomo.compile.program import Kind
 from v2gpyomo.compile.vectorised import compile_vectorised
 from v2gpyomo.errors import InputError
 from v2gpyomo.model.checks import key_problems
 from v2gpyomo.model.compose import Formulation, formulate
 from v2gpyomo.model.data import ModelData, read_data
-from v2gpyomo.model.groups import Group, station_groups
+from v2gpyomo.model.groups import Group, station_groups, well_mixed
 from v2gpyomo.scenario.scenario import Scenario
 
 # Sizes in car-steps. A part is one solver call: large enough to hide Python's overhead, small enough to
@@ -31,7 +31,7 @@ StarMap = Callable[[Callable, Iterable[tuple]], Iterable]
 
 @dataclass(frozen=True)
 class CompiledFleet:
-    parts: list[Part]  # in random order, so that the first few are a fair sample
+    parts: list[Part]  # any run of them is a fair sample of the fleet
     fleet: Part | None  # the fleet-level blocks, on `fleet_power`
     notes: list[str] = field(default_factory=list)
 
@@ -66,7 +66,9 @@ def compile_fleet(
 def fleet_power_range(scenario: Scenario) -> np.ndarray:
     """The least and the most that the fleet can draw in each step, whatever its blocks."""
     parts, _ = _compile_stations(scenario, formulate(scenario.config), starmap)
-    ends = np.sum([power_range(part.program, part.power) for part in parts], axis=0)
+    ends = np.sum(
+        [np.array(implied_bounds(part.program))[:, part.power].sum(axis=1) for part in parts], axis=0
+    )
     if not np.isfinite(ends).all():
         raise InputError("a fleet that sells above its buy price needs bounds on every power variable.")
     return ends
@@ -76,8 +78,7 @@ def _compile_stations(
     scenario: Scenario, formulation: Formulation, spread: StarMap
 ) -> tuple[list[Part], list[str]]:
     station, data = formulation.station, read_data(formulation.station, scenario)
-    groups = station_groups(scenario)
-    groups = [groups[at] for at in np.random.default_rng(0).permutation(len(groups))]
+    groups = well_mixed(scenario, station_groups(scenario))
     reasons = [
         f'block "{block.name}" is not declared vectorised' for block in station.blocks if not block.vectorised
     ]

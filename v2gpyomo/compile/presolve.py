@@ -105,8 +105,8 @@ def presolve(
     return replace(reduced, program=reduced.objective_of(program))
 
 
-def power_range(program: Program, power: np.ndarray) -> np.ndarray:
-    """Bounds on the sum of the `power` columns in each step, from the rows in which they alone are unbounded."""
+def implied_bounds(program: Program) -> tuple[np.ndarray, np.ndarray]:
+    """Each column's bounds, tightened by the rows in which it alone is unbounded."""
     entries = program.matrix.tocoo()
     row, column, value, height = entries.row, entries.col, entries.data, entries.shape[0]
     open_ended = ~np.isfinite(program.upper - program.lower)[column]
@@ -118,7 +118,7 @@ def power_range(program: Program, power: np.ndarray) -> np.ndarray:
     lower, upper = program.lower.copy(), program.upper.copy()
     np.maximum.at(lower, column, np.minimum(*ends))
     np.minimum.at(upper, column, np.maximum(*ends))
-    return np.array([lower[power].sum(axis=0), upper[power].sum(axis=0)])
+    return lower, upper
 
 
 def _submatrix(matrix: sp.csr_matrix, keep: np.ndarray) -> sp.csr_matrix | None:

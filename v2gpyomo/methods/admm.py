@@ -1,25 +1,17 @@
 """Sharing ADMM by station (equations 14 to 23; Boyd et al. 2011, section 7.3)."""
 
-from dataclasses import dataclass
 from math import inf, sqrt
 
 import numpy as np
 
-from v2gpyomo.clock import OutOfTimeError
 from v2gpyomo.methods.agent import Reply
-from v2gpyomo.methods.balancing import balance, sample_price
-from v2gpyomo.methods.monolithic import bound_with_integers, fleet_side
+from v2gpyomo.methods.balancing import balance
+from v2gpyomo.methods.integer_bound import bound_with_integers, fleet_side
+from v2gpyomo.methods.monitor import Monitor, Residuals
 from v2gpyomo.methods.run import Run
+from v2gpyomo.methods.sampling import sample_start
 
-_STALL_SWEEPS = 8
-
-
-@dataclass(frozen=True)
-class Residuals:
-    primal: float  # kW by which the stations miss the fleet's wish
-    dual: float  # price by which they are held from their own optimum
-    power_scale: float
-    price_scale: float
+_RHO_PER_PRICE = 0.7  # 1/kW: a station's power gives way by about a kW and a half for a typical price
 
 
 def solve_admm(run: Run) -> None:
@@ -29,34 +21,36 @@ def solve_admm(run: Run) -> None:
 class Admm:
     def __init__(self, run: Run) -> None:
         self.run, self.options = run, run.options.admm
-        run.place_agents()
+        self.price = np.zeros(run.cars.shape[1]) if run.price is None or not run.fleet else run.price
+        points = None
+        if run.fleet and run.price is None and self.options.sample_start and len(run.parts) > 1:
+            run.progress("Solving samples of the fleet")
+            points, self.price = sample_start(run) or (None, self.price)
+            run.points = list(points or [])
+        run.place_agents(points)
         self.fleet = fleet_side(run) if run.fleet else None
-        self.price = np.zeros(run.cars.shape[1])
-        self.rho = 0.0
+        self.shares = np.maximum(np.sum(run.pool.call("shares"), axis=0), 1e-3)
+        self.rho = (self.options.rho or run.rho or self._first_rho()) if run.fleet else 0.0
 
     def solve(self) -> None:
-        run = self.run
+        run, complementarity = self.run, self.run.options.complementarity
         try:
             self._start()
-            self._iterate(run.options.complementarity.replace("auto", "relaxed"), self.options.max_iterations)
+            if run.options.method == "admm" or not run.proven(run.value):
+                self._iterate(complementarity.replace("auto", "relaxed"), self.options.max_iterations)
             relaxed_price = self.price
-            if run.options.complementarity != "relaxed" and self.last.broken and not run.proven(run.value):
-                run.pool.call(
-                    "fix_modes", 0 if run.options.complementarity == "auto" else None, bool(self.fleet)
-                )
+            if complementarity != "relaxed" and self.last.broken and not run.proven(run.value):
+                run.pool.call("fix_modes", 0 if complementarity == "auto" else None, bool(self.fleet))
                 self._iterate("fixed modes", self.options.max_iterations // 3 + 2)
-        except OutOfTimeError:
-            run.points = run.collect()
-            raise
-        run.points = run.collect()
-        if run.options.complementarity != "relaxed" and not run.proven(run.value):
+        finally:
+            run.collect_points()
+        if complementarity != "relaxed" and not run.proven(run.value):
             balance(run)
-            if self.fleet and run.options.complementarity in ("auto", "integer"):
+            if complementarity in ("auto", "integer"):
                 bound_with_integers(run, relaxed_price)
 
     def _iterate(self, phase: str, most: int) -> None:
-        run, alpha = self.run, self.options.relaxation
-        self.values: list[float] = []
+        run, alpha, monitor = self.run, self.options.relaxation, Monitor(self.run, phase)
         for _ in range(most):
             # Station step (19): each station answers the price, held near its target.
             stations = run.sweep("step", self.price, self.rho)
@@ -67,116 +61,51 @@ class Admm:
                 # Price step (23).
                 self.price = self.price + self.rho / self.shares * (offered - self.wish)
             # Stop test: the proven gap, or the paper's residuals.
-            residuals = self._residuals(stations)
-            value = self._offer(stations)
-            self._tighten_bound(value, residuals)
-            run.record(
-                phase,
-                value,
-                stations.error,
-                primal_residual=residuals.primal,
-                dual_residual=residuals.dual,
-                rho=self.rho,
-            )
-            if self._done(phase, value, residuals):
+            value, residuals = self._offer(stations), self._residuals(stations)
+            if self.fleet and monitor.wants_bound(value):
+                self._take_bound(run.sweep("bound", self.price))
+            monitor.record(value, stations.error, residuals, self.rho)
+            if monitor.done(value, residuals):
                 return
-            self._adapt_rho(residuals)
+            self.rho *= monitor.rho_factor(residuals)
 
     def _start(self) -> None:
-        run = self.run
-        if self.fleet and run.price is not None:
-            self.price = run.price
-        elif self.fleet and self.options.sample_start:
-            run.progress("Pricing a sample of the stations")
-            self.price = sample_price(run)
-        run.progress("Solving the stations")
-        stations = run.sweep("start", self.price)
+        self.run.progress("Solving the stations")
+        stations = self.run.sweep("start", self.price)
         self._take_bound(stations)
         self.wish = stations.power
-        self.shares = np.maximum(np.sum(run.pool.call("shares"), axis=0), 1e-3)
-        if self.fleet:
-            self.rho = self.options.rho or run.rho or self._first_rho()
-        self.sweeps_since_bound = 0
-        run.record("start", self._offer(stations), stations.error)
+        self.run.record("start", self._offer(stations), stations.error)
 
     def _first_rho(self) -> float:
-        """A typical price over a typical power."""
-        part = self.run.parts[0]
-        prices = np.r_[part.program.cost[part.power].ravel(), self.price]
-        import os
-
-        return float(os.environ.get("RHO", 0.05)) * max(float(np.sqrt(np.mean(prices**2))), 1e-3)
+        prices = np.concatenate([part.program.cost[part.power].ravel() for part in self.run.parts[:20]])
+        return _RHO_PER_PRICE * max(sqrt(np.mean(prices**2) + np.mean(self.price**2)), 0.01)
 
     def _offer(self, stations: Reply) -> float:
-        """The iterate's cost. It is kept if it is the best valid one."""
+        """The iterate's cost: infinite if it breaks a fleet-level row. It is kept if it is the best valid one."""
         run, self.last = self.run, stations
         fleet_cost, fleet_x = self.fleet.cost(stations.power) if self.fleet else (0.0, None)
-        value = stations.cost + fleet_cost
+        value = float(stations.cost + fleet_cost)
         if not stations.broken and value < run.value and run.options.complementarity != "relaxed":
             run.value, run.fleet_x = value, fleet_x
             run.pool.call("keep")
         elif run.value == inf:
             run.fleet_x = fleet_x
         if self.fleet:
-            run.price, run.rho = self.price, self.rho
+            run.rho = self.rho
         return value
 
     def _take_bound(self, stations: Reply) -> None:
-        self.run.bound = max(
-            self.run.bound, stations.bound + (self.fleet.bound(self.price) if self.fleet else 0.0)
-        )
-
-    def _tighten_bound(self, value: float, residuals: Residuals) -> None:
-        """A bound costs a sweep, so ask for one only when it may close the gap."""
-        self.values.append(value)
-        self.sweeps_since_bound += 1
-        if not self.fleet or self.run.proven(value):
-            return
-        import os
-
-        mismatch = value - self.last.cost - self.price @ self.last.power - self.fleet.bound(self.price)
-        if (
-            os.environ.get("ALLB")
-            or self.sweeps_since_bound >= 20
-            or (self.sweeps_since_bound >= 4 and mismatch < self.run.tolerance(value) / 2)
-        ):
-            self._take_bound(self.run.sweep("bound", self.price))
-            self.sweeps_since_bound = 0
+        """At any price, the stations' optima and the fleet's add up to a lower bound."""
+        bound = stations.bound + (self.fleet.bound(self.price) if self.fleet else 0.0)
+        if bound >= self.run.bound:
+            self.run.bound, self.run.price = bound, self.price
 
     def _residuals(self, stations: Reply) -> Residuals:
         norm = np.linalg.norm
         return Residuals(
             primal=float(norm(stations.power - self.wish)) if self.fleet else 0.0,
             dual=sqrt(stations.pull / self.shares.mean()),
-            power_scale=float(max(norm(stations.power), norm(self.wish))),
-            price_scale=float(norm(self.price)),
+            power=float(max(norm(stations.power), norm(self.wish))),
+            price=float(norm(self.price)),
+            size=float(norm(self.shares)),
         )
-
-    def _done(self, phase: str, value: float, residuals: Residuals) -> bool:
-        run, options = self.run, self.options
-        floor = sqrt(len(self.price)) * options.eps_abs
-        converged = (
-            residuals.primal < floor + options.eps_rel * residuals.power_scale
-            and residuals.dual < floor + options.eps_rel * residuals.price_scale
-        )
-        recent = self.values[-_STALL_SWEEPS:]
-        stalled = len(recent) == _STALL_SWEEPS and max(recent) - min(recent) < run.tolerance(value) / 10
-        if phase in ("taylor", "wang"):  # their own iteration must have come to rest as well
-            converged = converged and stalled and options.eps_rel > 0
-        if options.stop == "residuals" and phase != "fixed modes":
-            return converged
-        if run.proven(run.value) or (phase == "relaxed" and run.proven(value)):
-            return True
-        if phase == "relaxed":
-            return converged and stalled
-        earlier = self.values[:-_STALL_SWEEPS]
-        return stalled or (
-            phase in ("integer", "fixed modes")
-            and bool(earlier)
-            and min(earlier) - min(recent) < run.tolerance(value) / 10
-        )
-
-    def _adapt_rho(self, residuals: Residuals) -> None:
-        adapt = self.options.rho is None if self.options.adapt_rho is None else self.options.adapt_rho
-        if not (adapt and self.fleet and residuals.primal and residuals.dual):
-            return

@@ -1,7 +1,7 @@
 """A part at its worker. It is sent a price, and answers with a power profile."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, wraps
 from typing import TYPE_CHECKING, Any
 
@@ -9,7 +9,7 @@ import numpy as np
 
 from v2gpyomo.clock import OutOfTimeError
 from v2gpyomo.compile.part import Part
-from v2gpyomo.compile.presolve import power_range
+from v2gpyomo.compile.presolve import implied_bounds
 from v2gpyomo.compile.program import Program, diagonal
 from v2gpyomo.methods.rounding import Rounding
 from v2gpyomo.methods.settling import settle
@@ -57,10 +57,16 @@ def unless_out_of_time(method: Callable[..., Any]) -> Callable[..., Any]:
 
 
 class Agent:
-    def __init__(self, part: Part, toolbox: Toolbox, options: "SolveOptions", cars: np.ndarray) -> None:
-        """`cars`: how many are at each of the part's stations in each step."""
-        self.part, self.toolbox, self.options, self.cars = part, toolbox, options, cars
-        self.point: Point | None = None
+    def __init__(
+        self,
+        part: Part,
+        toolbox: Toolbox,
+        options: "SolveOptions",
+        cars: np.ndarray,
+        point: Point | None = None,
+    ) -> None:
+        """`cars`: how many are at each of the part's stations in each step. `point`: where to start from."""
+        self.part, self.toolbox, self.options, self.cars, self.point = part, toolbox, options, cars, point
         self.best: Point | None = None
 
     @cached_property
@@ -68,22 +74,28 @@ class Agent:
         return Subproblem(self.part, self.toolbox)
 
     @cached_property
+    def limits(self) -> np.ndarray:
+        """The least and the most that each station can draw in each step."""
+        return np.array(implied_bounds(self.part.program))[:, self.part.power]
+
+    @cached_property
     def share(self) -> np.ndarray:
         """How much of the fleet's adjustment each station takes in each step: its rho is rho / share."""
-        free = np.isin(self.part.power, self.problem.reduced().columns)
+        free = self.limits[1] - self.limits[0] > 1e-9
         return free * (np.maximum(self.cars, 1.0) if self.options.admm.scale_rho else 1.0)
 
     @unless_out_of_time
     def start(self, price: np.ndarray) -> Reply:
-        """The relaxed optimum at a fleet price."""
-        self.relaxed = self.point = self.problem.relax(self._at(price))
+        """The relaxed optimum at a fleet price gives the bound, and the start unless there is one."""
+        self.relaxed = self.problem.relax(self._at(price))
+        self.point = self.point or self.relaxed
+        self.problem.tighten(self.point.broken)
         self.strategy: Strategy = STRATEGIES[self.options.complementarity](
             self.problem, self.options.admm, self.point
         )
         self.target, self.price, self.give = self.point.x[self.part.power], price, 0.0
-        self.share  # noqa: B018  (needs the solver's view, which goes next)
         self.problem.forget()
-        return self._reply(self.point)
+        return self._reply(replace(self.point, bound=self.relaxed.bound))
 
     @unless_out_of_time
     def step(self, price: np.ndarray, rho: float) -> Reply:
@@ -128,7 +140,7 @@ class Agent:
         return self.share.sum(axis=0)
 
     def reach(self) -> np.ndarray:
-        return power_range(self.part.program, self.part.power)
+        return self.limits.sum(axis=1)
 
     def keep(self) -> None:
         self.best = self.point

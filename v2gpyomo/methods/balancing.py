@@ -1,30 +1,16 @@
-"""A few parts solved together with the fleet's side: to start ADMM, and to finish it."""
+"""A few parts solved together with the fleet's side, to finish ADMM."""
 
 from dataclasses import replace
 from math import inf
 
 import numpy as np
 
-from v2gpyomo.errors import SolveError
 from v2gpyomo.methods.rounding import round_and_improve
 from v2gpyomo.methods.run import Run
 from v2gpyomo.methods.subproblem import InfeasibleError, Point, Subproblem
 from v2gpyomo.methods.tying import tie, untie
 
-_SAMPLE_PARTS = 10
 _BALANCING_PARTS = 4
-
-
-def sample_price(run: Run) -> np.ndarray:
-    """The fleet price if all stations were like a sample of them."""
-    parts = run.parts[:_SAMPLE_PARTS]
-    scale = max(1, sum(len(p.vehicles) for p in run.parts)) / max(1, sum(len(p.vehicles) for p in parts))
-    problem = Subproblem(tie(parts, run.fleet, scale=scale), run.toolbox)
-    try:
-        price = problem.solve(problem.part.program).price
-    except SolveError:  # a sample can be infeasible where the fleet is not
-        price = None
-    return np.zeros(run.cars.shape[1]) if price is None else price
 
 
 def balance(run: Run) -> None:

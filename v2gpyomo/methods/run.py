@@ -1,7 +1,8 @@
 """What every method is given, and the record that it keeps."""
 
+import sys
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import reduce
 from math import inf, isfinite, nan
@@ -53,22 +54,29 @@ class Run:
     def proven(self, value: float) -> bool:
         return isfinite(value) and value - self.bound <= max(self.tolerance(value), 1e-7)
 
-    def record(self, phase: str, objective: float, error: float, **more: float) -> None:
-        row = {"primal_residual": nan, "dual_residual": nan, "rho": nan} | more
+    def record(
+        self,
+        phase: str,
+        objective: float,
+        error: float,
+        primal: float = nan,
+        dual: float = nan,
+        rho: float = nan,
+    ) -> None:
         self.history.append(
             {
                 "iteration": len(self.history) + 1,
                 "phase": phase,
-                "primal_residual": row["primal_residual"],
-                "dual_residual": row["dual_residual"],
+                "primal_residual": primal,
+                "dual_residual": dual,
                 "objective": objective if isfinite(objective) else nan,
                 "bound": self.bound if isfinite(self.bound) else nan,
                 "complementarity_error": error,
-                "rho": row["rho"],
+                "rho": rho,
                 "seconds": time.perf_counter() - self.started,
             }
         )
-        gap = (objective - self.bound) / max(1.0, abs(objective))
+        gap = (float(objective) - float(self.bound)) / max(1.0, abs(float(objective)))
         self.progress(
             f"Iteration {len(self.history)} ({phase})" + (f": gap {gap:.3%}" if isfinite(gap) else "")
         )
@@ -80,9 +88,10 @@ class Run:
             solved.append((self.fleet, self.fleet_x))
         return float(sum(part.group_costs(x).sum() for part, x in solved))
 
-    def place_agents(self) -> None:
+    def place_agents(self, points: Sequence[Point | None] | None = None) -> None:
+        starts = zip(self.parts, points or [None] * len(self.parts), strict=True)
         self.pool.place(
-            [Agent(p, self.toolbox.copy(), self.options, self.cars[p.stations]) for p in self.parts]
+            [Agent(p, self.toolbox.copy(), self.options, self.cars[p.stations], at) for p, at in starts]
         )
 
     def sweep(self, method: str, *arguments: Any) -> Reply:
@@ -97,3 +106,8 @@ class Run:
         points, used = zip(*self.pool.call("finish"), strict=True)
         self.toolbox.used.update(*used)
         return list(points)
+
+    def collect_points(self) -> None:
+        """Fetch the best points, unless we are here because a worker or a solver failed."""
+        if isinstance(sys.exception(), OutOfTimeError | None):
+            self.points = self.collect()

@@ -28,7 +28,7 @@ def solve_separable(run: Run) -> None:
                 break
             estimate = run.value
     finally:
-        run.points = run.collect()
+        run.collect_points()
 
 
 def _offer(run: Run, phase: str, reply: Reply) -> None:

@@ -23,6 +23,7 @@ _SAME_COST = 1e-4
 def conclude(scenario: Scenario, run: Run, method: str, stopped: str | None, judge: Judge) -> Result:
     """`judge` gives the verdict on each of some plans, of which the first is the method's own."""
     options, warnings = run.options, [*scenario.warnings, *run.pool.warnings]
+    warnings += run.toolbox.entry.cautions if run.toolbox.entry else []
     points = run.points or [None] * len(run.parts)
     fleet = (run.fleet, run.fleet_x) if run.fleet and run.fleet_x is not None else None
     arrival = charge_on_arrival(scenario)

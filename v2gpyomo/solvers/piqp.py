@@ -10,8 +10,9 @@ from v2gpyomo.compile.program import Program
 from v2gpyomo.errors import InputError
 from v2gpyomo.solvers.interface import Limits, Solution, Solver, proven_slack
 
-# Tried in turn: its default is fastest, but can stall or cry infeasible on badly scaled rows.
+# Tried in turn: rows in kW and kWh need no scaling, but others can make it stall or cry infeasible.
 _ATTEMPTS: tuple[dict[str, Any], ...] = (
+    {"preconditioner_iter": 0},
     {},
     {"iterative_refinement_always_enabled": True, "infeasibility_threshold": 1.0, "max_iter": 500},
     {"preconditioner_scale_cost": True, "eps_abs": 1e-7, "eps_duality_gap_abs": 1e-6, "max_iter": 500},

@@ -1,5 +1,8 @@
 """SCIP: every class of problem, with a global bound. Its objective is linear, so squares become rows."""
 
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
 from math import inf, isfinite
 from typing import Any
 
@@ -35,7 +38,8 @@ class Scip(Solver):
                 start[variable] = sum(a * limits.start[i] * limits.start[j] for a, i, j in entries)
             model.addSol(start)
         try:
-            model.optimizeNogil()
+            with _stopping_on_interrupt(model):
+                model.optimizeNogil()
         except Exception as error:  # pyscipopt raises nothing narrower
             return Solution("failed", detail=str(error))
 
@@ -64,6 +68,25 @@ class Scip(Solver):
                 model.setParam(name, value)
             except (LookupError, ValueError, TypeError) as error:
                 raise InputError(f"[solve.options]: scip does not take {name} = {value!r}.") from error
+
+
+@contextmanager
+def _stopping_on_interrupt(model: scip.Model) -> Iterator[None]:
+    """SCIP sees Ctrl-C only as a signal, and a cluster's worker gets none."""
+    done = threading.Event()
+
+    def watch() -> None:
+        while not done.wait(0.1):
+            if clock.interrupted.is_set():
+                model.interruptSolve()
+
+    watcher = threading.Thread(target=watch, daemon=True)
+    watcher.start()
+    try:
+        yield
+    finally:
+        done.set()
+        watcher.join()
 
 
 def _finite(value: float) -> float | None:

@@ -80,6 +80,11 @@ def _degradation(scenario: Scenario, plan: Plan, keys: Keys) -> float:
     return float(keys["price"]) * scenario.dt * plan.discharge.sum()
 
 
+def _readiness(scenario: Scenario, plan: Plan, keys: Keys) -> float:
+    missing = np.maximum(scenario.ready_kwh - plan.energy[:, :-1], 0)
+    return float(keys["price"]) * scenario.dt * missing[scenario.parked].sum()
+
+
 def _intraday_cost(scenario: Scenario, plan: Plan, keys: Keys) -> float:
     buy, sell = scenario.profile(keys.get("buy_price", 0.0)), scenario.profile(keys.get("sell_price", 0.0))
     return _bill(plan.fleet_power, buy, sell, scenario.dt)
@@ -101,6 +106,7 @@ TERMS: dict[str, Callable[[Scenario, Plan, Keys], float]] = {
     "peak_shaving": _peak_shaving,
     "demand_charge": _demand_charge,
     "degradation": _degradation,
+    "readiness": _readiness,
     "intraday_cost": _intraday_cost,
     "tracking": _tracking,
     "flexibility_call": _flexibility_call,

@@ -1,0 +1,52 @@
+"""ADMM's start: the fleet is cut into samples, and each is solved as if the whole fleet were like it.
+
+By the law of large numbers the samples' schedules add up to a nearly optimal one, and their prices average
+to nearly the optimal price.
+"""
+
+from itertools import pairwise
+from math import ceil
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from v2gpyomo.compile.part import Part
+from v2gpyomo.errors import SolveError
+from v2gpyomo.methods.subproblem import Point, Subproblem
+from v2gpyomo.methods.tying import tie, untie
+from v2gpyomo.solvers.toolbox import Toolbox
+
+if TYPE_CHECKING:
+    from v2gpyomo.methods.run import Run
+
+SAMPLE_PARTS = 72  # about 750 cars for a day: larger samples are fairer, but cost more for each car
+
+
+def sample_start(run: "Run") -> tuple[list[Point], np.ndarray] | None:
+    """A point for each part, and the fleet price. None if a sample has no solution, which the fleet still may."""
+    import os
+
+    count = int(os.environ.get("K", 0)) or 2 * ceil(len(run.parts) / SAMPLE_PARTS / 2)
+    edges = np.linspace(0, len(run.parts), count + 1).round().astype(int)
+    samples = [run.parts[start:end] for start, end in pairwise(edges)]
+    sizes = np.array([sum(len(part.vehicles) or 1 for part in sample) for sample in samples])
+    shares = sizes / sizes.sum()
+    jobs = [
+        (sample, run.fleet, share, run.toolbox.copy()) for sample, share in zip(samples, shares, strict=True)
+    ]
+    answers = run.pool.starmap(solve_sample, jobs)
+    if any(answer is None for answer in answers):
+        return None
+    points, prices = zip(*answers, strict=True)
+    return [point for sample in points for point in sample], shares @ np.array(prices)
+
+
+def solve_sample(
+    parts: list[Part], fleet: Part, share: float, toolbox: Toolbox
+) -> tuple[list[Point], np.ndarray] | None:
+    problem = Subproblem(tie(parts, fleet, scale=1 / share), toolbox)
+    try:
+        point = problem.relax(problem.part.program)
+    except SolveError:
+        return None
+    return None if point.price is None else (untie(point, parts)[0], point.price)

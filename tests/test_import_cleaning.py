@@ -103,9 +103,19 @@ def test_a_booking_that_is_still_to_come_gets_an_assumed_distance(tmp_path, sett
 
 
 def test_a_cancellation_column_counts_unless_the_booking_was_finished(tmp_path):
-    cells = [("", "2024-06-01 10:00"), ("", "false"), ("finished", "2024-06-04 08:30"), ("", "yes")]
+    cells = [
+        ("", "2024-06-01 10:00"),
+        ("", "false"),
+        ("finished", "2024-06-04 08:30"),
+        ("", "yes"),
+        ("", "0.00"),
+    ]
     rows = [booking(n, "08:00", "09:00", car=n, status=s) + f",{c}" for n, (s, c) in enumerate(cells)]
-    assert column(run_import(tmp_path, HEADER + ",cancelled", *rows), "bookings", "vehicle") == ["1", "2"]
+    assert column(run_import(tmp_path, HEADER + ",cancelled", *rows), "bookings", "vehicle") == [
+        "1",
+        "2",
+        "4",
+    ]
 
 
 def test_an_unknown_status_is_reported_and_can_be_given_a_meaning(tmp_path):
@@ -195,3 +205,11 @@ def test_an_export_with_nothing_to_keep_is_refused(tmp_path):
     with pytest.raises(InputError, match="there are no rows"):
         run_import(tmp_path, HEADER)
     assert [path.name for path in tmp_path.iterdir()] == ["export.csv"]
+
+
+def test_ids_that_differ_only_in_spelling_get_a_warning(tmp_path):
+    rows = [booking(1, "08:00", "09:00", car="ZH 12"), booking(2, "10:00", "11:00", car="zh-12")]
+    assert (
+        'The cars "ZH 12", "zh-12" are spelled almost alike'
+        in run_import(tmp_path, HEADER, *rows).warnings[0]
+    )

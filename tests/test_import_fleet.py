@@ -120,3 +120,10 @@ def test_prices_that_do_not_fit_leave_no_folder(tmp_path, file, options, message
     with pytest.raises(InputError, match=message):
         run_import(tmp_path, *ONE_BOOKING, prices=price_file(tmp_path, **file), **options)
     assert sorted(path.name for path in tmp_path.iterdir()) == ["day-ahead.csv", "export.csv"]
+
+
+def test_trips_with_no_time_to_charge_between_them_count_together(tmp_path):
+    rows = ["A,2024-06-03 20:00,2024-06-04 06:00,150", "A,2024-06-04 06:10,2024-06-05 06:00,100"]
+    (car,) = table(run_import(tmp_path, "car,start,end,km", *rows, start="2024-06-04", days=1), "vehicles")
+    # 250 km at 0.17 kWh/km are 42.5 kWh, on top of the reserve of 5.8.
+    assert (car["initial_kwh"], car["final_kwh"]) == ("48.3", "5.8")

@@ -167,3 +167,12 @@ def test_a_misspelt_booked_time_is_not_replaced_by_the_driven_one_in_silence(tmp
     header = "car,Buchungsbegnin,Buchungsende,Fahrtbeginn,km"
     report = run_import(tmp_path, header, f"{ROW},2024-06-04 08:10,1")
     assert '--column start="Buchungsbegnin"' in report.warnings[0]
+
+
+@pytest.mark.parametrize(
+    "text", ['columns.vehicle = "Wagen"\ngrid_fee = 1', 'columns = { vehicle = "Wagen" }']
+)
+def test_any_toml_spelling_of_a_mapping_can_be_saved_and_read_again(tmp_path, text):
+    lines = ["Wagen,start,end,km", f"{ROW},1"]
+    run_import(tmp_path, *lines, mapping=write(tmp_path, text, name="mine.toml"))
+    assert trips(run_import(tmp_path, *lines)) == [(*TRIP, 1)]

@@ -91,3 +91,11 @@ def test_sessions_and_bookings_are_not_mixed(tmp_path):
     export = write(tmp_path, HEADER, booking(1, "08:00", "09:00"))
     with pytest.raises(InputError, match=r"export\.csv holds bookings and log\.csv plug-in sessions"):
         v2gpyomo.import_bookings([log, export], tmp_path / "out")
+
+
+@pytest.mark.parametrize(
+    ("header", "cell"), [("El K Wh", "20"), ("deliveredkWh", "20"), ("Energy (Wh)", "20000")]
+)
+def test_the_header_gives_the_unit_of_energy(tmp_path, header, cell):
+    report = run_import(tmp_path, LOG.replace("El_kWh", header), session(1, "09:00", "12:00", cell))
+    assert trips(report, "energy_kwh")[0][3] == 19

@@ -20,15 +20,15 @@ from v2gpyomo.tables.table import Table, is_missing, quoted
 from v2gpyomo.tables.times import NO_TIME, parse_times
 
 _TEXT_FIELDS = ("id", "vehicle", "station", "to_station", "status", "category")
-_NOT_SO = frozenset({"", "0", "false", "falsch", "faux", "no", "n", "nein", "non"})
+_NOT_SO = re.compile(r"[\W0]*|false|falsch|faux|no?|nein|non", re.IGNORECASE)  # also 0,00 and 0000-00-00
 # Each unit: how a header or a cell names it, and its size in km or kWh.
 _UNITS = {
     "distance_unit": {
-        "km": (r"km|kilomet", 1.0),
+        "km": (r"km|(?<![a-z])k[ _-]m(?![a-z])|kilomet", 1.0),
         "mi": (r"miles?(?![a-z])|(?<![a-z])mi(?![a-z])", 1.609344),
         "m": (r"(?<![a-z])(m|meters?|metres?)(?![a-z])", 0.001),
     },
-    "energy_unit": {"kWh": (r"kwh", 1.0), "Wh": (r"(?<![a-z])wh(?![a-z])", 0.001)},
+    "energy_unit": {"kWh": (r"k[ _-]?w[ _-]?h", 1.0), "Wh": (r"(?<![a-z])wh(?![a-z])", 0.001)},
 }
 
 
@@ -103,7 +103,7 @@ class _Export:
     def _states(self) -> np.ndarray:
         """Each row's State; "" where the export does not say."""
         states = _by_value(self._text("status"), lambda text: status_meaning(text, self.mapping) or "")
-        flagged = _by_value(self._text("cancelled"), lambda text: text.lower() not in _NOT_SO, bool)
+        flagged = _by_value(self._text("cancelled"), lambda text: not _NOT_SO.fullmatch(text), bool)
         # A finished booking with a cancellation time was driven, and the rest of it given back.
         states[flagged & (states != "done")] = "cancelled"
         return states

@@ -49,8 +49,8 @@ def place_trips(trips: pd.DataFrame, ledger: Ledger) -> None:
 
 def choose_models(
     trips: pd.DataFrame, catalogue: pd.DataFrame, source: MappingSource, ledger: Ledger
-) -> tuple[pd.DataFrame, dict[str, str]]:
-    """Each car's row of the catalogue, by `car`; and the category found for each of the export's."""
+) -> pd.DataFrame:
+    """Each car's row of the catalogue, by `car`."""
     mapping = source.mapping
     default = _known_category(mapping.default_category, catalogue, source, "default_category")
     by_name, by_car = (
@@ -79,7 +79,7 @@ def choose_models(
     ledger.assumed.append(f"Electric models: {'; '.join(listed)}.")
     if "kw" in trips:
         _raise_to_observed_power(models, trips, ledger)
-    return models.assign(vehicle=ids), {name: category for name, category in found.items() if category}
+    return models.assign(vehicle=ids)
 
 
 def make_vehicles(trips: pd.DataFrame, models: pd.DataFrame, window: Window, ledger: Ledger) -> pd.DataFrame:
@@ -145,12 +145,22 @@ def _energy_at_both_ends(
     draw = inside["kwh"].fillna(inside["km"] * car["kwh_per_km"])
     draw = np.minimum(draw, car["capacity_kwh"] - car["min_kwh"])
     rate = car["max_charge_kw"] * CHARGE_EFFICIENCY
-    # Half an hour less, since a car is away in every step that a trip touches.
-    hours_before = ((inside["start"] - window.start) / _HOUR - 0.5).clip(lower=0)
-    hours_after = ((window.end - inside["end"]) / _HOUR - 0.5).clip(lower=0)
+    cars = inside.groupby("car")
 
-    needed = (car["min_kwh"] + draw - rate * hours_before).groupby(inside["car"]).first()
-    initial = np.fmax(_INITIAL * vehicles["capacity_kwh"], needed.reindex(vehicles.index))
-    missing = (draw - rate * hours_after).clip(lower=0).groupby(inside["car"]).last()
+    def rechargeable(since: pd.Series, until: pd.Series) -> pd.Series:
+        # Half an hour less, since a car is away in every step that a trip touches.
+        return rate * ((until - since) / _HOUR - 0.5).clip(lower=0)
+
+    before = draw - rechargeable(cars["end"].shift().fillna(window.start), inside["start"])
+    after = draw - rechargeable(inside["end"], cars["start"].shift(-1).fillna(window.end))
+    # The most that any run of trips from the start, or up to the end, uses beyond what its stops give back.
+    ahead, missing = (
+        net.groupby(inside["car"]).cumsum().groupby(inside["car"]).max().clip(lower=0)
+        for net in (before, after[::-1])
+    )
+    initial = np.fmax(
+        _INITIAL * vehicles["capacity_kwh"], vehicles["min_kwh"] + ahead.reindex(vehicles.index)
+    )
+    initial = np.minimum(initial.round(3), vehicles["capacity_kwh"])
     final = np.maximum(initial - missing.reindex(vehicles.index, fill_value=0), vehicles["min_kwh"])
-    return np.minimum(initial.round(3), vehicles["capacity_kwh"]), np.minimum(final.round(3), initial)
+    return initial, np.minimum(final.round(3), initial)

@@ -29,7 +29,7 @@ from v2gpyomo.scenario.horizon import time_grid
 from v2gpyomo.scenario.validation import key_problems
 from v2gpyomo.tables.encoding import check_file
 from v2gpyomo.tables.format import TableFormat
-from v2gpyomo.tables.headers import listing
+from v2gpyomo.tables.headers import header_key, listing
 from v2gpyomo.tables.table import is_missing
 from v2gpyomo.tables.writer import write_table
 
@@ -79,7 +79,7 @@ def import_bookings(
     models_by_category = read_catalogue(own_models, warnings)
     zone = _choose_timezone(layouts, source.mapping, price_file, warnings)
     ledger = Ledger(read_rows(layouts, source.mapping, zone), warnings=warnings + uneven_columns(layouts))
-    statuses = _review_rows(ledger, layouts, source.mapping, zone)
+    _review_rows(ledger, layouts, source.mapping, zone)
 
     kind = layouts[0].kind
     trips = clean_sessions(ledger) if kind == "sessions" else clean_bookings(ledger, source.mapping)
@@ -90,7 +90,7 @@ def import_bookings(
     if kind == "sessions":
         trips = trips_between(trips, ledger, window.start, window.end)
     fleet.place_trips(trips, ledger)
-    models, categories = fleet.choose_models(trips, models_by_category, source, ledger)
+    models = fleet.choose_models(trips, models_by_category, source, ledger)
     vehicles = fleet.make_vehicles(trips, models, window, ledger)
     stations = fleet.make_stations(trips, *scenario_files.station_prices(price_file, source.mapping, ledger))
 
@@ -102,7 +102,7 @@ def import_bookings(
         ledger.warnings += scenario_files.write_scenario(folder, horizon, price_file, source.mapping)
         scenario_files.write_bookings(folder / "bookings.csv", trips, zone)
         scenario_files.write_dropped(folder / "dropped.csv", ledger, names, zone)
-        _save_mapping(folder, source, layouts, statuses, categories)
+        _save_mapping(folder, source, layouts, ledger.rows)
         if own_models and CATALOGUE_FILE in destination["carried"]:
             shutil.copyfile(own_models, folder / CATALOGUE_FILE)
         else:
@@ -169,8 +169,8 @@ def _choose_timezone(
     return "UTC"
 
 
-def _review_rows(ledger: Ledger, layouts: list[Layout], mapping: Mapping, zone: str) -> dict[str, str]:
-    """Hide customers' ids, warn of what looks misread, and give the meaning of each status that has one."""
+def _review_rows(ledger: Ledger, layouts: list[Layout], mapping: Mapping, zone: str) -> None:
+    """Hide customers' ids, and warn of what looks misread."""
     rows = ledger.rows
     if any(layout.cars_are_people for layout in layouts):
         rows["vehicle"] = pd.Series(neutral_ids(rows), dtype=object)
@@ -180,13 +180,20 @@ def _review_rows(ledger: Ledger, layouts: list[Layout], mapping: Mapping, zone: 
         ledger.warnings.append(
             'Every start is at midnight. If the time has its own column, add --column start="DATE + TIME".'
         )
-    meanings = {status: status_meaning(status, mapping) for status in rows["status"].unique() if status}
-    if unknown := [status for status, meaning in meanings.items() if meaning is None]:
+    if unknown := [text for text in rows["status"].unique() if text and not status_meaning(text, mapping)]:
         ledger.warnings.append(
             f"The status {listing(unknown)} is not known, so such rows are kept if they show a ride. "
             "Give its meaning under [statuses] in the mapping file."
         )
-    return {status: meaning for status, meaning in meanings.items() if meaning}
+    for noun, fields in (("cars", ["vehicle"]), ("stations", ["station", "to_station"])):
+        spellings: dict[str, list[str]] = {}
+        for name in dict.fromkeys(name for field in fields for name in rows[field].unique() if name):
+            spellings.setdefault(header_key(name) or name, []).append(name)
+        if alike := [name for names in spellings.values() if len(names) > 1 for name in names]:
+            ledger.warnings.append(
+                f"The {noun} {listing(alike)} are spelled almost alike, but are kept apart. "
+                "If they are the same, correct the export."
+            )
 
 
 def _check_covered(trips: pd.DataFrame, window: fleet.Window, zone: str) -> None:
@@ -211,18 +218,15 @@ def _describe(
     )
 
 
-def _save_mapping(
-    folder: Path,
-    source: MappingSource,
-    layouts: list[Layout],
-    statuses: dict[str, str],
-    categories: dict[str, str],
-) -> None:
-    named = source.mapping.named_columns
+def _save_mapping(folder: Path, source: MappingSource, layouts: list[Layout], rows: pd.DataFrame) -> None:
+    """Write down what was suggested too, so that it can be corrected."""
+    mapping = source.mapping
     columns = {
         field: headers[0] if len(headers) == 1 else headers
         for field, headers in column_names(layouts).items()
-        if headers and field not in named
+        if headers and field not in mapping.named_columns
     }
-    found = {"kind": layouts[0].kind, "columns": columns, "statuses": statuses, "categories": categories}
+    spellings = {header_key(text): text for text in (*rows["status"].unique(), *mapping.statuses) if text}
+    statuses = {text: meaning for text in spellings.values() if (meaning := status_meaning(text, mapping))}
+    found = {"kind": layouts[0].kind, "columns": columns, "statuses": statuses}
     (folder / MAPPING_FILE).write_text(source.text_with(found), "utf-8", newline="\n")

@@ -91,10 +91,10 @@ class Engine:
         try:
             held = self._after_first_solve(scenario, compiled, deadline, restrict)
             result = self.solve_compiled(scenario, held, deadline, start, loose_costs=held is not compiled)
-        except InfeasibleError:
-            raise SolveError(
-                explained(lambda d: d.explain(scenario, formulation, compiled, error.stations))
-            ) from None
+        except InfeasibleError as error:
+            stations = error.stations
+            why = explained(lambda d: d.explain(scenario, formulation, compiled, stations))
+            raise SolveError(why) from None
         return replace(result, seconds=time.perf_counter() - began)
 
     def solve_compiled(

@@ -11,7 +11,7 @@ from v2gpyomo.methods.monitor import Monitor, Residuals
 from v2gpyomo.methods.run import Run
 from v2gpyomo.methods.sampling import sample_start
 
-_RHO_PER_PRICE = 0.7  # 1/kW: a station's power gives way by about a kW and a half for a typical price
+_RHO_PER_PRICE = 0.35  # 1/kW: a car's power gives way by about 3 kW for a typical price
 
 
 def solve_admm(run: Run) -> None:

@@ -67,6 +67,7 @@ class Agent:
     ) -> None:
         """`cars`: how many are at each of the part's stations in each step. `point`: where to start from."""
         self.part, self.toolbox, self.options, self.cars, self.point = part, toolbox, options, cars, point
+        self.rough = options.gap / 20  # a gap for one part that the fleet does not feel
         self.best: Point | None = None
 
     @cached_property
@@ -87,9 +88,13 @@ class Agent:
     @unless_out_of_time
     def start(self, price: np.ndarray) -> Reply:
         """The relaxed optimum at a fleet price gives the bound, and the start unless there is one."""
-        self.relaxed = self.problem.relax(self._at(price))
-        self.point = self.point or self.relaxed
-        self.problem.tighten(self.point.broken)
+        if self.point:
+            self.problem.tighten(self.point.broken)
+            self.relaxed = self.problem.solve(self._at(price), self.rough)
+        else:
+            self.point = self.relaxed = self.problem.relax(
+                self._at(price), self.rough if price.any() else 0.0
+            )
         self.strategy: Strategy = STRATEGIES[self.options.complementarity](
             self.problem, self.options.admm, self.point
         )
@@ -122,8 +127,9 @@ class Agent:
         """The optimum at a price, leaving the iteration as it is: relaxed, or with integers to within `gap`."""
         problem, objective = Subproblem(self.part, self.toolbox), self._at(price)
         problem.tighten(self.problem.tight)
-        point = problem.relax(objective)
-        return self._reply(point if gap is None else settle(problem, objective, point, gap, nodes))
+        if gap is None:
+            return self._reply(problem.solve(objective, self.rough))
+        return self._reply(settle(problem, objective, problem.relax(objective, self.rough), gap, nodes))
 
     @unless_out_of_time
     def settle(self, gap: float, nodes: int | None) -> Reply:

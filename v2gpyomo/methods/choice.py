@@ -11,7 +11,7 @@ from v2gpyomo.methods.separable import solve_separable
 from v2gpyomo.scenario.options import SolveOptions
 from v2gpyomo.solvers.toolbox import Toolbox
 
-MONOLITHIC_PARTS = 40  # about 400 cars for a day; beyond that ADMM is faster
+MONOLITHIC_PARTS = 70  # about 750 cars for a day; beyond that ADMM is faster
 
 
 def choose_method(

@@ -24,9 +24,8 @@ SAMPLE_PARTS = 72  # about 750 cars for a day: larger samples are fairer, but co
 
 def sample_start(run: "Run") -> tuple[list[Point], np.ndarray] | None:
     """A point for each part, and the fleet price. None if a sample has no solution, which the fleet still may."""
-    import os
 
-    count = int(os.environ.get("K", 0)) or 2 * ceil(len(run.parts) / SAMPLE_PARTS / 2)
+    count = 2 * ceil(len(run.parts) / SAMPLE_PARTS / 2)
     edges = np.linspace(0, len(run.parts), count + 1).round().astype(int)
     samples = [run.parts[start:end] for start, end in pairwise(edges)]
     sizes = np.array([sum(len(part.vehicles) or 1 for part in sample) for sample in samples])

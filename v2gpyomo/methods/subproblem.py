@@ -10,7 +10,7 @@ from v2gpyomo.compile.presolve import Reduced, presolve
 from v2gpyomo.compile.program import CORE, LAZY, Program
 from v2gpyomo.errors import SolveError
 from v2gpyomo.methods.completion import Completion
-from v2gpyomo.solvers.interface import Solution
+from v2gpyomo.solvers.interface import Limits, Solution
 from v2gpyomo.solvers.toolbox import Session, Toolbox
 
 
@@ -62,10 +62,10 @@ class Subproblem:
         """Let go of the solver and its memory."""
         self._reduced, self._session = None, Session(self.toolbox)
 
-    def solve(self, objective: Program) -> Point:
-        """`objective` is the part's program with any further terms on its powers."""
+    def solve(self, objective: Program, gap: float = 0.0) -> Point:
+        """`objective` is the part's program with any further terms on its powers. The bound holds at any `gap`."""
         reduced = self.reduced()
-        solution = self._session.solve(reduced.objective_of(objective))
+        solution = self._session.solve(reduced.objective_of(objective), Limits(gap=gap))
         x = reduced.expand(self.point_of(solution))
         bound = -inf if self.fixed.any() else objective.value(x) - solution.slack
         fit = self.completion.fit(x, self.fixed)
@@ -77,11 +77,11 @@ class Subproblem:
         x = np.where(fit.broken[self.completion.column_group], x, fit.x)
         return Point(x, fit.broken, objective.value(x), bound, price)
 
-    def relax(self, objective: Program) -> Point:
+    def relax(self, objective: Program, gap: float = 0.0) -> Point:
         """Solve, and tighten the groups that come out broken until no new one does."""
         while True:
             try:
-                point = self.solve(objective)
+                point = self.solve(objective, gap)
             except InfeasibleError:
                 raise
             except SolveError:  # lazy rows may be all that bounds a variable

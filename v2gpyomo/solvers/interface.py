@@ -23,7 +23,7 @@ class Settings:
 @dataclass(frozen=True)
 class Limits:
     seconds: float = inf
-    gap: float = 0.0  # absolute, for a search over integers
+    gap: float = 0.0  # absolute: how far above the optimum an answer may lie
     nodes: int | None = None
     start: np.ndarray | None = None  # a feasible point
 

@@ -25,8 +25,9 @@ class Piqp(Solver):
 
     def solve(self, program: Program, limits: Limits) -> Solution:
         for attempt in _ATTEMPTS:
-            if attempt or not self._update(program):
+            if attempt is not _ATTEMPTS[0] or not self._update(program):
                 self._set_up(program, attempt)
+            self._set_accuracy(limits.gap)
             status = self._solver.solve()
             if status == piqp.PIQP_SOLVED:
                 result = self._solver.result
@@ -37,6 +38,13 @@ class Piqp(Solver):
         if status == piqp.PIQP_PRIMAL_INFEASIBLE:
             return Solution("infeasible", detail=status.name)
         return Solution("unbounded" if status == piqp.PIQP_DUAL_INFEASIBLE else "failed", detail=status.name)
+
+    def _set_accuracy(self, gap: float) -> None:
+        """Near the optimal fleet price stations are all but indifferent, and the last digits take hundreds of steps."""
+        if gap:
+            wanted = {"eps_duality_gap_abs": gap, "eps_abs": 1e-6}
+            for name in wanted.keys() - self.settings.options.keys():
+                setattr(self._solver.settings, name, wanted[name])
 
     def _update(self, program: Program) -> bool:
         """Change the numbers in place, if the Hessian has kept its pattern."""

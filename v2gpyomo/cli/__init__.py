@@ -6,7 +6,19 @@ from typing import Annotated
 import typer
 
 from v2gpyomo import __version__
-from v2gpyomo.cli import check, examples, export, generate, import_bookings, report, solve, verify
+from v2gpyomo.cli import (
+    check,
+    examples,
+    export,
+    generate,
+    import_bookings,
+    plan,
+    report,
+    simulate,
+    solve,
+    solvers,
+    verify,
+)
 from v2gpyomo.cli.common import with_exit_status
 
 app = typer.Typer(
@@ -24,6 +36,8 @@ def register(name: str, command: Callable[..., None]) -> None:
 
 
 register("solve", solve.solve)
+register("simulate", simulate.simulate)
+register("plan", plan.plan)
 register("import", import_bookings.import_bookings)
 register("check", check.check)
 register("verify", verify.verify)
@@ -31,6 +45,7 @@ register("report", report.report)
 register("export", export.export)
 register("generate", generate.generate)
 register("examples", examples.examples)
+register("solvers", solvers.solvers)
 
 
 def _show_version(wanted: bool) -> None:

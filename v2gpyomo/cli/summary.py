@@ -3,7 +3,7 @@
 from typing import TYPE_CHECKING
 
 from v2gpyomo.cli.common import say
-from v2gpyomo.results import wording
+from v2gpyomo.results import simulation_wording, wording
 
 if TYPE_CHECKING:
     from v2gpyomo.results.result import Result
@@ -19,6 +19,12 @@ def show_summary(result: "Result") -> None:
     say()
     _show_costs(result)
     say()
+    if "simulation" in result.extra:
+        for label, text in simulation_wording.rows(
+            result.extra["simulation"], result.scenario.config.currency
+        ):
+            say(f"{label + ':':<29}{text}")
+        say()
     if result.saving is not None:
         say(wording.saving(result))
     say(wording.trips_at_risk(result))

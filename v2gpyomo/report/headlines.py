@@ -2,15 +2,12 @@
 
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-from v2gpyomo.results import wording
+from v2gpyomo.results import simulation_wording, wording
 from v2gpyomo.results.result import Result
 from v2gpyomo.results.wording import amount, count
 
 if TYPE_CHECKING:
     from v2gpyomo.flex.result import FlexResult
-
-# The wording for keys of `extra["simulation"]`. Any other key is shown as it is spelt.
-SIMULATION_LABELS: dict[str, str] = {}
 
 
 class Tile(NamedTuple):
@@ -42,9 +39,15 @@ def tiles(result: Result) -> list[Tile]:
         detail = f"charging on arrival costs {amount(result.on_arrival_cost)}"
         found.append(Tile("Saving", amount(result.saving), currency, detail))
     gap = "unknown" if result.gap is None else wording.gap(result.gap).replace("under ", "< ")
+    quality = Tile(
+        "Gap to the optimum", gap, "", f"status: {result.status}", alert=result.status == "relaxed"
+    )
+    if simulation := result.extra.get("simulation"):
+        served = simulation_wording.share(simulation["service_level"])
+        quality = Tile("Service level", served, "", "of trips left with enough energy")
     return [
         *found,
-        Tile("Gap to the optimum", gap, "", f"status: {result.status}", alert=result.status == "relaxed"),
+        quality,
         Tile(
             "Trips at risk",
             f"{short:,}",
@@ -88,15 +91,4 @@ def flex_tiles(flex: "FlexResult") -> list[Tile]:
 
 
 def simulation_rows(result: Result) -> list[tuple[str, str]]:
-    return [
-        (SIMULATION_LABELS.get(key, key.replace("_", " ").capitalize()), _cell(value))
-        for key, value in result.summary.get("simulation", {}).items()
-    ]
-
-
-def _cell(value: Any) -> str:
-    if value is None:
-        return "unknown"
-    if isinstance(value, float):
-        return amount(value, 3 if abs(value) < 1 else 2)
-    return str(value)
+    return simulation_wording.rows(result.extra["simulation"], result.scenario.config.currency)

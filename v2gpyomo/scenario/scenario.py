@@ -74,6 +74,15 @@ class Scenario:
         return self.station_profiles("load_kw") - solar
 
     @cached_property
+    def ready_kwh(self) -> np.ndarray:
+        """The vehicles' optional profile column `ready_kwh`, as cars by steps."""
+        if "ready_kwh" not in self.vehicles:
+            return np.zeros((len(self.vehicles), self.steps))
+        cells = self.vehicles["ready_kwh"].astype(object).replace("", 0.0)
+        numbers = pd.to_numeric(cells, errors="coerce")
+        return np.array([self.profile(value) for value in cells.mask(np.isfinite(numbers), numbers)])
+
+    @cached_property
     def trips(self) -> pd.DataFrame:
         """The bookings as trips on the grid, in the order of the vehicles and then of time.
 

@@ -1,0 +1,38 @@
+"""A simulation's figures in words, the same on the terminal and in the report."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from v2gpyomo.results.wording import amount, count
+
+_FORECASTS = {
+    "perfect": "every booking known",
+    "known": "only the bookings made so far",
+    "history": "the bookings made so far, and a reserve",
+}
+
+
+def share(value: float) -> str:
+    """Rounded down, so that one short trip in many is not 100%."""
+    return f"{int(value * 1000 + 1e-9) / 10:g}%"
+
+
+def rows(figures: Mapping[str, Any], currency: str) -> list[tuple[str, str]]:
+    def outcome(prefix: str) -> str:
+        cost, served = figures[f"{prefix}cost"], figures[f"{prefix}service_level"]
+        return "unknown" if cost is None else f"{amount(cost)} {currency}, {share(served)} of trips served"
+
+    target, kept = figures["service_level_target"], figures["saving_kept"]
+    forecast = f"{figures['forecast']}: {_FORECASTS[figures['forecast']]}"
+    plans = (
+        f"{count(figures['plans'], 'plan')}, one every {figures['replan_hours']:g} h, "
+        f"looking {figures['look_ahead_hours']:g} h ahead"
+    )
+    return [
+        ("Forecast", forecast + (f" for {100 * target:g}% of trips" if target else "")),
+        ("Planning", plans + (f"; {len(figures['setbacks']):,} fell back" if figures["setbacks"] else "")),
+        ("What happened", outcome("")),
+        ("Charging to full on arrival", outcome("on_arrival_")),
+        ("Perfect knowledge", outcome("perfect_knowledge_")),
+        ("Saving kept", "unknown" if kept is None else f"{kept:.0%} of what perfect knowledge saves"),
+    ]

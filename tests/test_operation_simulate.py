@@ -147,8 +147,10 @@ def test_a_failed_window_follows_the_last_plan_and_says_so(tmp_path, monkeypatch
     # The first plan fills up for the trip and for final_kwh, and ends at 04:00.
     assert result.plan.charge[0] == pytest.approx([10, 10, 0, 0, 10, 10], abs=1e-4)
     assert result.warnings == [
-        "3 of 6 windows fell back on the last valid plan, first at 2024-06-04T01:00:00+02:00: the solver crashed.",
-        "2 of 6 windows fell back on charging on arrival, first at 2024-06-04T04:00:00+02:00: the solver crashed.",
+        "3 of 6 windows fell back on the last valid plan, first at 2024-06-04T01:00:00+02:00: "
+        "the solver crashed.",
+        "2 of 6 windows fell back on charging on arrival, first at 2024-06-04T04:00:00+02:00: "
+        "the solver crashed.",
     ]
 
 

@@ -12,8 +12,10 @@ from v2gpyomo.engine import Engine, Progress
 from v2gpyomo.errors import InputError, Problem, SolveError, did_you_mean
 from v2gpyomo.results.result import Result
 from v2gpyomo.scenario.load import load
-from v2gpyomo.scenario.options import AdmmOptions, ModelOptions, SolveOptions
+from v2gpyomo.scenario.options import AdmmOptions, FlexOptions, ModelOptions, Section, SolveOptions
 from v2gpyomo.scenario.scenario import Scenario
+
+_SECTIONS: dict[str, type[Section]] = {"solve": SolveOptions, "model": ModelOptions, "flex": FlexOptions}
 
 
 def solve(scenario: Any, progress: Progress | None = None, **options: Any) -> Result:
@@ -40,26 +42,26 @@ def solve(scenario: Any, progress: Progress | None = None, **options: Any) -> Re
 
 
 def with_options(scenario: Scenario | str | Path, options: dict[str, Any]) -> Scenario:
-    """The scenario with keys of `[solve]` and `[model]` changed."""
+    """The scenario with keys of `[solve]`, `[model]` and `[flex]` changed."""
     if not isinstance(scenario, Scenario):
         scenario = load(scenario)
-    config, known = scenario.config, [*SolveOptions.model_fields, *ModelOptions.model_fields]
+    config, options = scenario.config, dict(options)
+    known = [name for section in _SECTIONS.values() for name in section.model_fields]
     if unknown := [name for name in options if name not in known]:
         raise InputError(Problem(f'"{name}" is no option.{did_you_mean(name, known)}') for name in unknown)
-    solving = dict(config.solve) | {
-        name: options[name] for name in options.keys() & SolveOptions.model_fields
-    }
-    if isinstance(solving["admm"], dict):
-        solving["admm"] = dict(config.solve.admm) | solving["admm"]
-    model = dict(config.model) | {name: options[name] for name in options.keys() & ModelOptions.model_fields}
+    if isinstance(options.get("admm"), dict):
+        options["admm"] = dict(config.solve.admm) | options["admm"]
     if "blocks" in options:
-        added = options["blocks"] if isinstance(options["blocks"], list | tuple) else [options["blocks"]]
-        model["blocks"] = [*config.model.blocks, *added]
-    try:
-        update = {"solve": SolveOptions(**solving), "model": ModelOptions(**model)}
-    except ValidationError as error:
-        raise InputError(Problem(_complaint(each)) for each in error.errors()) from None
-    return replace(scenario, config=config.model_copy(update=update)) if options else scenario
+        added = options["blocks"]
+        options["blocks"] = [*config.model.blocks, *(added if isinstance(added, list | tuple) else [added])]
+    update = {}
+    for table, section in _SECTIONS.items():
+        if changed := {name: value for name, value in options.items() if name in section.model_fields}:
+            try:
+                update[table] = section(**dict(getattr(config, table)) | changed)
+            except ValidationError as error:
+                raise InputError(Problem(_complaint(each)) for each in error.errors()) from None
+    return replace(scenario, config=config.model_copy(update=update)) if update else scenario
 
 
 def _complaint(error: Any) -> str:

@@ -11,7 +11,7 @@ from pydantic.fields import FieldInfo
 from v2gpyomo import limits
 from v2gpyomo.scenario.columns import TABLES, Column
 from v2gpyomo.scenario.config import Config, Files, Formats, Horizon
-from v2gpyomo.scenario.options import AdmmOptions, ModelOptions, SolveOptions
+from v2gpyomo.scenario.options import AdmmOptions, FlexOptions, ModelOptions, Product, SolveOptions
 from v2gpyomo.series.sources import ElcomSeries, FileSeries, Period, TariffSeries
 from v2gpyomo.tables.format import TableFormat
 
@@ -37,6 +37,8 @@ SECTIONS: list[tuple[str, type[BaseModel], Collection[str]]] = [
     ("`[model]`", ModelOptions, ()),
     ("`[solve]`", SolveOptions, ()),
     ("`[solve.admm]`", AdmmOptions, ()),
+    ("`[flex]`", FlexOptions, ()),
+    ("`[products.NAME]`", Product, ()),
 ]
 BOUNDS = {"gt": "above", "ge": "at least", "lt": "below", "le": "at most"}
 

@@ -10,6 +10,7 @@ from v2gpyomo.blocks.exclusion import exclusion
 from v2gpyomo.blocks.fleet_balance import fleet_balance
 from v2gpyomo.blocks.frame import fleet_meter, horizon, places
 from v2gpyomo.blocks.grid_connection import grid_connection
+from v2gpyomo.blocks.meter_cut import meter_cut
 from v2gpyomo.blocks.minimum_power import minimum_power
 from v2gpyomo.blocks.power_balance import power_balance
 from v2gpyomo.blocks.power_limits import power_limits
@@ -54,4 +55,5 @@ TERMS = (
     tracking,
     flexibility_call,
 )
-BUILT_IN = {each.__name__: each for each in (*PHYSICS, cuts, *CLOSING, fleet_meter, fleet_balance, *TERMS)}
+CUTS = (cuts, meter_cut)
+BUILT_IN = {each.__name__: each for each in (*PHYSICS, *CUTS, *CLOSING, fleet_meter, fleet_balance, *TERMS)}

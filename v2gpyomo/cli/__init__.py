@@ -10,6 +10,7 @@ from v2gpyomo.cli import (
     check,
     examples,
     export,
+    flex,
     generate,
     import_bookings,
     plan,
@@ -39,6 +40,7 @@ register("solve", solve.solve)
 register("simulate", simulate.simulate)
 register("plan", plan.plan)
 register("import", import_bookings.import_bookings)
+register("flex", flex.flex)
 register("check", check.check)
 register("verify", verify.verify)
 register("report", report.report)

@@ -55,7 +55,7 @@ class Rounding:
 
     def _fix(self, objective: Program, point: Point, by_rounding: np.ndarray) -> None:
         problem, groups = self.problem, point.broken
-        if problem.part.tying_rows:  # fixing some pushes the waste into the others
+        if problem.widespread(groups):  # fixing some pushes the waste into the others
             groups = groups | (self.only_modes & ~problem.fixed)
         integers = point.x.copy()
         integers[problem.completion.columns] = self._rounded(problem.completion.fit(point.x).share)

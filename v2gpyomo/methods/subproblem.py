@@ -88,10 +88,12 @@ class Subproblem:
                 if not self.tighten(np.ones_like(self.tight)):
                     raise
                 continue
-            # Each solve of a tied problem is dear, and where many groups break, more will.
-            widespread = self.part.tying_rows and point.broken.mean() > 0.1
-            if not self.tighten(point.broken | bool(widespread)):
+            if not self.tighten(point.broken | self.widespread(point.broken)):
                 return point
+
+    def widespread(self, broken: np.ndarray) -> bool:
+        """Each solve of a tied problem is dear, and where many of its groups break, more will."""
+        return bool(self.part.tying_rows and broken.mean() > 0.1)
 
     def reduced(self) -> Reduced:
         if self._reduced is None:

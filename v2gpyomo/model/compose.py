@@ -28,7 +28,7 @@ class Composition:
     altered: set[str] = field(default_factory=set)  # built-in blocks that no longer mean what they say
 
     def add(self, block: Block) -> None:
-        if block.cut_for and (self.scripted or self.altered.intersection(block.cut_for)):
+        if block.cut_for and (self.scripted or not all(map(self.has, block.cut_for))):
             return
         before = dict(self.model.component_map())
         self.blocks.append(block)
@@ -199,7 +199,7 @@ def _choose(config: Config) -> tuple[list[Block], set[str]]:
         *(block for block in own if config.objective.get(block.name) is not False),
         *standard(built_in.CLOSING),
         *standard(term for term in built_in.TERMS if term.__name__ in config.terms),
-        *standard([built_in.cuts]),
+        *standard(built_in.CUTS),
     ]
     if problems:
         raise InputError(problems)

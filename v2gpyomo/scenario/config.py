@@ -6,7 +6,7 @@ from typing import Annotated, Any, Literal
 from pydantic import BeforeValidator, Field
 
 from v2gpyomo.limits import MAX_DAYS, MAX_STEPS
-from v2gpyomo.scenario.options import ModelOptions, Section, SolveOptions
+from v2gpyomo.scenario.options import FlexOptions, ModelOptions, Product, Section, SolveOptions
 from v2gpyomo.series.sources import SeriesSource
 from v2gpyomo.tables.format import TableFormat, ZoneName
 
@@ -83,6 +83,16 @@ class Config(Section):
         default={}, description="Terms and their keys, which each term's block checks; `false` removes one."
     )
     solve: SolveOptions = Field(default_factory=SolveOptions.model_construct, description="How it is solved.")
+    flex: FlexOptions = Field(
+        default_factory=FlexOptions.model_construct, description="How the fleet is called."
+    )
+    products: dict[str, Product | Literal[False]] = Field(
+        default={}, description="Market products to bid for, by name; `false` removes one."
+    )
+
+    @property
+    def product_list(self) -> dict[str, Product]:
+        return {name: product for name, product in self.products.items() if product}
 
     @property
     def terms(self) -> dict[str, dict[str, Any]]:

@@ -14,53 +14,102 @@ class Section(BaseModel):
 class ModelOptions(Section):
     """What is modelled."""
 
-    bidirectional: bool = Field(True, description="`false` forbids all discharge.")
-    shortfall_price: float = Field(10.0, ge=0, description="Per kWh missing at a departure.")
-    shortfall_quadratic: float = Field(0.0, ge=0, description="The paper's k, per kWh squared.")
+    bidirectional: bool = Field(default=True, description="`false` forbids all discharge.")
+    shortfall_price: float = Field(default=10.0, ge=0, description="Per kWh missing at a departure.")
+    shortfall_quadratic: float = Field(default=0.0, ge=0, description="The paper's k, per kWh squared.")
     terminal_price: float = Field(
-        1.0, ge=0, description="Per kWh below `final_kwh` at the end; 0 is the paper's free end."
+        default=1.0, ge=0, description="Per kWh below `final_kwh` at the end; 0 is the paper's free end."
     )
     # Any: from Python, a block is given as the function itself.
-    blocks: list[Any] = Field([], description='Your own, as "file.py:name" or "package.module:name".')
-    replace: dict[str, Any] = Field({}, description="A built-in block's name, and yours to take its place.")
-    drop: list[str] = Field([], description="Names of built-in blocks to leave out.")
+    blocks: list[Any] = Field(default=[], description='Your own, as "file.py:name" or "package.module:name".')
+    replace: dict[str, Any] = Field(
+        default={}, description="A built-in block's name, and yours to take its place."
+    )
+    drop: list[str] = Field(default=[], description="Names of built-in blocks to leave out.")
 
 
 class AdmmOptions(Section):
     """The ADMM iteration. The defaults need no tuning."""
 
-    rho: float | None = Field(None, gt=0, description="Penalty per kW squared. Default: from the data.")
-    adapt_rho: bool | None = Field(None, description="Balance the residuals. Default: unless `rho` is given.")
-    scale_rho: bool = Field(True, description="Divide `rho` by each station's size; the paper does not.")
-    relaxation: float = Field(1.6, gt=0, lt=2, description="Over-relaxation; 1 is the paper's iteration.")
-    damping: float = Field(0.0, ge=0, description="The paper's gamma (20): holds powers near their last value.")
-    sample_start: bool = Field(True, description="Start from the price that a sample of stations gives.")
-    stop: Literal["gap", "residuals"] = Field(
-        "gap", description="Stop once the gap is proven, or on the paper's residual test alone."
+    rho: float | None = Field(
+        default=None, gt=0, description="Penalty per kW squared. Default: from the data."
     )
-    eps_abs: float = Field(1e-6, ge=0, description="Absolute tolerance of the residual test.")
-    eps_rel: float = Field(1e-4, ge=0, description="Relative tolerance of the residual test.")
-    max_iterations: int = Field(300, ge=1, description="Most sweeps before the modes are fixed.")
-    taylor_rho: float = Field(1e-3, gt=0, description="rho of Algorithm 1.")
-    taylor_gamma: float = Field(1e-1, gt=0, description="gamma of Algorithm 1: the weight of the products.")
-    taylor_alpha: float = Field(0.7, gt=0, le=1, description="alpha of Algorithm 1: its damping.")
-    wang_rho: float = Field(1e-2, gt=0, description="rho of Algorithm 2.")
+    adapt_rho: bool | None = Field(
+        default=None, description="Balance the residuals. Default: unless `rho` is given."
+    )
+    scale_rho: bool = Field(
+        default=True, description="Divide `rho` by each station's size; the paper does not."
+    )
+    relaxation: float = Field(
+        default=1.6, gt=0, lt=2, description="Over-relaxation; 1 is the paper's iteration."
+    )
+    damping: float = Field(
+        default=0.0, ge=0, description="The paper's gamma (20): holds powers near their last value."
+    )
+    sample_start: bool = Field(
+        default=True, description="Start from the price that a sample of stations gives."
+    )
+    stop: Literal["gap", "residuals"] = Field(
+        default="gap", description="Stop once the gap is proven, or on the paper's residual test alone."
+    )
+    eps_abs: float = Field(default=1e-6, ge=0, description="Absolute tolerance of the residual test.")
+    eps_rel: float = Field(default=1e-4, ge=0, description="Relative tolerance of the residual test.")
+    max_iterations: int = Field(default=300, ge=1, description="Most sweeps before the modes are fixed.")
+    taylor_rho: float = Field(default=1e-3, gt=0, description="rho of Algorithm 1.")
+    taylor_gamma: float = Field(
+        default=1e-1, gt=0, description="gamma of Algorithm 1: the weight of the products."
+    )
+    taylor_alpha: float = Field(default=0.7, gt=0, le=1, description="alpha of Algorithm 1: its damping.")
+    wang_rho: float = Field(default=1e-2, gt=0, description="rho of Algorithm 2.")
 
 
 class SolveOptions(Section):
     """How it is solved."""
 
     method: Literal["auto", "monolithic", "admm"] = Field(
-        "auto", description="All stations in one problem, or each on its own."
+        default="auto", description="All stations in one problem, or each on its own."
     )
     complementarity: Literal["auto", "integer", "taylor", "wang", "relaxed"] = Field(
-        "auto", description="How charging and discharging at once is ruled out."
+        default="auto", description="How charging and discharging at once is ruled out."
     )
-    solver: str = Field("auto", description="highs, piqp, scip, gurobi, ipopt, or any name that Pyomo knows.")
-    gap: float = Field(1e-3, ge=0, description="Stop once this relative gap is proven.")
-    time_limit: float | None = Field(None, gt=0, description="Seconds; then the best valid schedule so far.")
-    workers: int | None = Field(None, ge=1, description="Processes. Default: by problem size and cores.")
-    threads: int = Field(1, ge=1, description="Threads that each solver may use.")
-    scheduler: str | None = Field(None, description="Address of a Dask scheduler to run the stations on.")
+    solver: str = Field(
+        default="auto", description="highs, piqp, scip, gurobi, ipopt, or any name that Pyomo knows."
+    )
+    gap: float = Field(default=1e-3, ge=0, description="Stop once this relative gap is proven.")
+    time_limit: float | None = Field(
+        default=None, gt=0, description="Seconds; then the best valid schedule so far."
+    )
+    workers: int | None = Field(
+        default=None, ge=1, description="Processes. Default: by problem size and cores."
+    )
+    threads: int = Field(default=1, ge=1, description="Threads that each solver may use.")
+    scheduler: str | None = Field(
+        default=None, description="Address of a Dask scheduler to run the stations on."
+    )
     admm: AdmmOptions = Field(default_factory=AdmmOptions)
-    options: dict[str, bool | int | float | str] = Field({}, description="Passed to the solver as they are.")
+    options: dict[str, bool | int | float | str] = Field(
+        default={}, description="Passed to the solver as they are."
+    )
+
+
+class FlexOptions(Section):
+    """How `flex` calls the fleet."""
+
+    slot_minutes: int = Field(default=60, ge=15, le=240, description="The length of a call.")
+    notice_minutes: int | None = Field(
+        default=None,
+        ge=0,
+        description="How long before a call the fleet may leave its baseline. Default: any time.",
+    )
+
+
+class Product(Section):
+    """A market product that `flex` makes bids for. Check the market's current rules."""
+
+    block_hours: float = Field(ge=0.25, le=4, description="The length of a block, counted from midnight.")
+    min_mw: float = Field(gt=0, description="The least size of a bid.")
+    step_mw: float = Field(gt=0, description="The increment above that.")
+    symmetric: bool = Field(default=False, description="One volume must hold in both directions.")
+    margin: float = Field(
+        default=0.1, ge=0, lt=1, description="The share of the firm power that is kept back."
+    )

@@ -1,0 +1,94 @@
+"""`v2gpyomo flex`."""
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+import v2gpyomo
+from v2gpyomo.cli import common
+from v2gpyomo.errors import InputError
+from v2gpyomo.results.folder import check_destination
+
+if TYPE_CHECKING:
+    from v2gpyomo.flex.result import FlexResult
+
+
+def flex(
+    scenario: common.ScenarioArgument,
+    out: common.Out,
+    prices: Annotated[str, typer.Option(metavar="LIST", help="Prices per MWh, such as `10,130,250`.")],
+    hours: Annotated[
+        str | None, typer.Option(metavar="LIST", help="Only the slots in these local hours, such as `0,12`.")
+    ] = None,
+    slot_minutes: Annotated[
+        int | None, typer.Option(help="The length of a call, 15 to 240. Default: 60.")
+    ] = None,
+    notice_minutes: Annotated[
+        int | None, typer.Option(help="How long before a call the fleet may prepare. Default: any time.")
+    ] = None,
+    firm: Annotated[
+        bool | None, typer.Option(help="Find the firm power too, which is slower. Default: up to 50 cars.")
+    ] = None,
+    overrides: common.Overrides = None,
+    report: common.Report = True,
+    method: common.Method = None,
+    complementarity: common.Complementarity = None,
+    solver: common.Solver = None,
+    workers: common.Workers = None,
+    time_limit: common.TimeLimit = None,
+    gap: common.Gap = None,
+    scheduler: common.Scheduler = None,
+) -> None:
+    """Find how much flexibility the fleet can sell, when, and at what price.
+
+    After Ctrl-C or a crash, the same command resumes.
+    """
+    options = common.given(slot_minutes=slot_minutes, notice_minutes=notice_minutes, firm=firm, gap=gap)
+    options |= common.given(method=method, complementarity=complementarity, solver=solver)
+    options |= common.given(workers=workers, time_limit=time_limit, scheduler=scheduler)
+    wanted = _numbers("--prices", prices, float), None if hours is None else _numbers("--hours", hours, int)
+    with common.live_status("Reading the scenario") as progress:
+        loaded = common.load_scenario(scenario, overrides)
+        folder = check_destination(out, inputs=loaded.inputs)
+        journal = folder.with_name(f".{folder.name}.flex-journal")
+        try:
+            result = v2gpyomo.flexibility(loaded, *wanted, journal=journal, progress=progress, **options)
+        except KeyboardInterrupt:
+            common.say("Interrupted. Run the same command again to resume.", err=True)
+            raise
+        progress("Writing the result")
+        result.write(out, report=report)
+        journal.unlink(missing_ok=True)
+    common.warn(result.baseline.warnings)
+    _show(result)
+    common.say(f"\nWritten to {out}." + (f" Open {out / 'report.html'} in a browser." if report else ""))
+
+
+def _numbers(option: str, text: str, kind: Callable[[str], Any]) -> list:
+    try:
+        return [kind(each) for each in text.split(",")]
+    except ValueError:
+        raise InputError(
+            f'{option} is "{text}". Write numbers with commas between them, such as 10,12.'
+        ) from None
+
+
+def _show(result: "FlexResult") -> None:
+    currency = result.baseline.scenario.config.currency
+    common.say(
+        f"Baseline: {result.baseline.objective:,.2f} {currency}. Over the slots of {result.slot_hours:g} h:\n"
+    )
+    common.say(f"{'':8}{currency + '/MWh':>10}{'mean kW':>22}{'firm kW':>22}{'best call earns':>18}")
+    for (direction, price), calls in result.envelope.groupby(["direction", "price_per_mwh"]):
+        mean, held = (
+            "" if kw.isna().all() else f"{kw.min():,.1f} to {kw.max():,.1f}"
+            for kw in (calls["power_kw"], calls["firm_kw"])
+        )
+        common.say(f"{direction:8}{price:>10g}{mean:>22}{held:>22}{0 - calls['total_change'].min():>18,.2f}")
+    common.say("\nEach slot is offered on its own: a call in one slot uses energy that the next would need.")
+    if result.bids is not None and len(result.bids):
+        common.say(f"bids.csv has {len(result.bids)} steps, up to {result.bids['volume_mw'].max():g} MW.")
+        common.say("Check the market's current rules before you offer them.")
+    for note in result.notes:
+        common.say(note)

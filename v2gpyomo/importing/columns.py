@@ -3,6 +3,7 @@
 import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from difflib import get_close_matches
 from pathlib import Path
 
 from v2gpyomo.errors import InputError, Problem, did_you_mean
@@ -17,7 +18,7 @@ from v2gpyomo.importing.vocabulary import (
     is_personal,
     name_key,
 )
-from v2gpyomo.tables.headers import header_key, listing, near_misses
+from v2gpyomo.tables.headers import header_key, listing
 from v2gpyomo.tables.reader import read_table
 from v2gpyomo.tables.table import Table, quoted
 
@@ -157,16 +158,17 @@ def _near_misses(layout: Layout) -> dict[str, str]:
         word: (name, rank)
         for name, tiers in reversed(fields.items())
         for rank, words in enumerate(tiers)
-        for word in sorted(words)
+        for word in words
     }
     strangers = [
         h for h in _unused(layout)[:_MOST_COMPARED] if name_key(h) not in meanings and not is_personal(h)
     ]
     found = {}
-    for header, word in near_misses(strangers, meanings, cutoff=0.85).items():
-        name, rank = meanings[word]
-        if not _best_fits(fields[name][: rank + 1], list(layout.columns.get(name, ()))):
-            found[name] = header
+    for header in strangers:
+        for word in get_close_matches(name_key(header), meanings, n=1, cutoff=0.85):
+            name, rank = meanings[word]
+            if not _best_fits(fields[name][: rank + 1], list(layout.columns.get(name, ()))):
+                found[name] = header
     return found
 
 

@@ -126,11 +126,7 @@ def solve_model(model: Any, progress: Progress | None, options: dict[str, Any]) 
         raise InputError('an edited fleet is one problem. Use method="monolithic", or make the edit a block.')
     reading = _read(model, origin.formulation)
     everything = Group("", np.arange(len(scenario.stations)), np.arange(len(scenario.vehicles)))
-    modes = (
-        list(model.charging.values())
-        if origin.formulation.station.has("exclusion") and hasattr(model, "charging")
-        else []
-    )
+    modes = getattr(model, "charging", {}) if origin.formulation.station.has("exclusion") else {}
     name_of = (lambda variable: _stored_as(variable, scenario, model)) if origin.formulation.own else None
     compiled = CompiledFleet([reading.as_part(model, everything, modes, name_of)], None)
     departures: list[Breach] = []

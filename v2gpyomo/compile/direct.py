@@ -131,7 +131,7 @@ class Reading:
             -1, length
         )
 
-    def as_part(self, model: pyo.Block, group: Group, modes: Sequence, name_of: Callable | None) -> Part:
+    def as_part(self, model: pyo.Block, group: Group, modes: Any, name_of: Callable | None) -> Part:
         """The whole model as one group. `name_of` gives the key under which a variable's value is stored."""
         steps = len(model.steps)
         columns = {}
@@ -157,7 +157,7 @@ class Reading:
             group.stations,
             columns,
             power,
-            np.array([self.column[id(variable)] for variable in modes], int),
+            self.columns_of(modes, list(getattr(model, "vehicles", ())), steps),
             {self.column[id(variable)]: name_of(variable) for variable in others if name_of},
         )
 
@@ -178,7 +178,7 @@ def variable_key(variable: Any, group: str) -> tuple[str, str, str]:
 
 def compile_group(composition: Composition, data: ModelData, group: Group) -> Part:
     model, reading = read_instance(composition, data)
-    modes = list(model.charging.values()) if composition.has("exclusion") else []
+    modes = model.charging if composition.has("exclusion") else {}
     name_of = (lambda variable: variable_key(variable, group.name)) if composition.own else None
     return reading.as_part(model, group, modes, name_of)
 

@@ -30,12 +30,16 @@ class Part:
     stations: np.ndarray
     columns: dict[str, np.ndarray]  # for each of SCHEDULE: car or station by step, ABSENT where there is none
     power: np.ndarray  # the columns that add up to fleet power, by anything and step
-    modes: np.ndarray  # the binaries that only choose between charging and discharging
+    modes: np.ndarray  # like `columns`: the binaries that only choose between charging and discharging
     named: dict[int, tuple[str, str, str]] = field(default_factory=dict)  # other columns worth storing
 
     @property
     def group_count(self) -> int:
         return len(self.constants)
+
+    @property
+    def mode_count(self) -> int:
+        return int((self.modes != ABSENT).sum())
 
     @property
     def tying_rows(self) -> int:
@@ -67,7 +71,7 @@ class Part:
                 for name, each in self.columns.items()
             },
             own(self.power).reshape(-1, self.power.shape[1]),
-            own(self.modes),
+            _shift(self.modes[vehicles], -columns.start),
             {at - columns.start: key for at, key in self.named.items() if columns.start <= at < columns.stop},
         )
 
@@ -86,7 +90,7 @@ def join(parts: Sequence[Part]) -> Part:
         np.concatenate([part.stations for part in parts]),
         {name: np.vstack([_shift(part.columns[name], at) for part, at in placed]) for name in SCHEDULE},
         np.vstack([part.power + at for part, at in placed]),
-        np.concatenate([part.modes + at for part, at in placed]),
+        np.vstack([_shift(part.modes, at) for part, at in placed]),
         {column + at: key for part, at in placed for column, key in part.named.items()},
     )
 

@@ -190,7 +190,7 @@ class _Builder:
         placed = {
             name: np.where(v.values == ABSENT, ABSENT, place[v.values]) for name, v in variables.items()
         }
-        modes = placed["charging"].ravel() if composition.has("exclusion") else np.zeros(0, int)
+        modes = placed["charging"] if composition.has("exclusion") else np.full_like(placed["charge"], ABSENT)
         named = {}
         for name in variables.keys() - SCHEDULE.keys() if composition.own else ():
             at = dict(zip(variables[name].axes, np.nonzero(placed[name] != ABSENT), strict=True))
@@ -209,7 +209,7 @@ class _Builder:
             np.concatenate([group.stations for group in self.groups]),
             {name: placed[name] for name in SCHEDULE},
             placed["station_power"],
-            modes[modes != ABSENT],
+            modes,
             dict(sorted(named.items())),
         )
 

@@ -38,16 +38,16 @@ class Admm:
             self._start()
             if run.options.method == "admm" or not run.proven(run.value):
                 self._iterate(complementarity.replace("auto", "relaxed"), self.options.max_iterations)
-            relaxed_price = self.price
+            relaxed_price, broken = self.price, self.last.broken
             if complementarity != "relaxed" and self.last.broken and not run.proven(run.value):
-                run.pool.call("fix_modes", 0 if complementarity == "auto" else None, bool(self.fleet))
+                run.pool.call("fix_modes", complementarity == "auto", bool(self.fleet))
                 self._iterate("fixed modes", self.options.max_iterations // 3 + 2)
         finally:
             run.collect_points()
         if complementarity != "relaxed" and not run.proven(run.value):
             balance(run)
             if complementarity in ("auto", "integer"):
-                bound_with_integers(run, relaxed_price)
+                bound_with_integers(run, relaxed_price, broken)
 
     def _iterate(self, phase: str, most: int) -> None:
         run, alpha, monitor = self.run, self.options.relaxation, Monitor(self.run, phase)

@@ -123,13 +123,11 @@ class Agent:
         return self._reply(self.point, pull=float((self.share * (stiffness * (drawn - target)) ** 2).sum()))
 
     @unless_out_of_time
-    def bound(self, price: np.ndarray, gap: float | None = None, nodes: int | None = None) -> Reply:
-        """The optimum at a price, leaving the iteration as it is: relaxed, or with integers to within `gap`."""
-        problem, objective = Subproblem(self.part, self.toolbox), self._at(price)
+    def bound(self, price: np.ndarray) -> Reply:
+        """The relaxed optimum at a price, leaving the iteration as it is."""
+        problem = Subproblem(self.part, self.toolbox)
         problem.tighten(self.problem.tight)
-        if gap is None:
-            return self._reply(problem.solve(objective, self.rough))
-        return self._reply(settle(problem, objective, problem.relax(objective, self.rough), gap, nodes))
+        return self._reply(problem.solve(self._at(price), self.rough))
 
     @unless_out_of_time
     def settle(self, gap: float, nodes: int | None) -> Reply:
@@ -137,10 +135,10 @@ class Agent:
         self.point = settle(self.problem, self._at(self.price), self.relaxed, gap, nodes)
         return self._reply(self.point)
 
-    def fix_modes(self, seed: int | None, coupled: bool) -> None:
+    def fix_modes(self, in_turns: bool, coupled: bool) -> None:
         """From now on every step gives a valid schedule."""
         assert self.point is not None
-        self.strategy = Rounding(self.problem, self.point, seed, coupled)
+        self.strategy = Rounding(self.problem, self.point, in_turns, coupled)
 
     def shares(self) -> np.ndarray:
         return self.share.sum(axis=0)

@@ -50,7 +50,7 @@ def require_solver(compiled: CompiledFleet, method: str, options: SolveOptions, 
     toolbox.require(convex.name, why)
     if complementarity == "relaxed" or not exact.integer:
         return
-    if any(part.program.integer.sum() > len(part.modes) for part in compiled.sides):
+    if any(part.program.integer.sum() > part.mode_count for part in compiled.sides):
         why = "this scenario has integers for chargers, minimum powers, a meter's direction or a block of your own"
         toolbox.require(Kind(integer=True, nonlinear=exact.nonlinear).name, why)
     if complementarity == "integer":

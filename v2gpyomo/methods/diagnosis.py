@@ -40,7 +40,9 @@ class Diagnosis:
                     group = Group("", piece.stations, piece.vehicles)
                     data = read_data(formulation.station, scenario).take(group.vehicles, group.stations)
                     names = ", ".join(f'"{name}"' for name in scenario.stations.index[group.stations])
-                    return self.conflict(f"station {names}", read_instance(formulation.station, data)[1])
+                    # Pyomo's rows hold only weak references to their model, so it needs a name here.
+                    model, reading = read_instance(formulation.station, data)
+                    return self.conflict(f"station {names}", reading)
         if formulation.fleet and compiled.fleet:
             model, reading = read_instance(formulation.fleet, read_data(formulation.fleet, scenario))
             if not self._feasible(reading.program):

@@ -56,9 +56,11 @@ class Monolithic:
             run.notes.append(
                 f"The relaxation broke at {relaxed.broken.sum()} station groups; it was rounded."
             )
-            self._offer("fixed modes", round_and_improve(self.problem, self.program, relaxed, gap, seed=0))
+            self._offer(
+                "fixed modes", round_and_improve(self.problem, self.program, relaxed, gap, in_turns=True)
+            )
             if relaxed.price is not None:
-                bound_with_integers(run, relaxed.price)
+                bound_with_integers(run, relaxed.price, int(relaxed.broken.sum()))
 
     def _iterate(self, point: Point) -> Point:
         """Algorithm 1 or 2, until the schedule is valid or stands still."""

@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from v2gpyomo.clock import OutOfTimeError
-from v2gpyomo.compile.part import COLUMNS, ROWS
+from v2gpyomo.compile.part import ABSENT, COLUMNS, ROWS, Part
 from v2gpyomo.compile.program import Program, free_columns, stack
 from v2gpyomo.methods.exact import search
 from v2gpyomo.methods.subproblem import InfeasibleError, Point, Subproblem
@@ -19,10 +19,10 @@ class Rounding:
     """Each call gives a valid point. From the second on, idle steps try the other mode, which cannot hurt."""
 
     def __init__(
-        self, problem: Subproblem, start: Point, seed: int | None = None, coupled: bool = False
+        self, problem: Subproblem, start: Point, in_turns: bool = False, coupled: bool = False
     ) -> None:
-        """Without a seed the stronger direction wins; with one, modes take turns in proportion to the powers."""
-        self.problem, self.point, self.seed = problem, start, seed
+        """The stronger direction wins, unless the modes take turns in proportion to the relaxed powers."""
+        self.problem, self.point, self.in_turns = problem, start, in_turns
         self.coupled = coupled or problem.part.tying_rows > 0
         part, completion = problem.part, problem.completion
         self.is_mode = np.isin(completion.columns, part.modes)
@@ -58,18 +58,14 @@ class Rounding:
         if problem.widespread(groups):  # fixing some pushes the waste into the others
             groups = groups | (self.only_modes & ~problem.fixed)
         integers = point.x.copy()
-        integers[problem.completion.columns] = self._rounded(problem.completion.fit(point.x).share)
+        integers[problem.completion.columns] = problem.completion.fit(point.x).share
+        if self.in_turns:
+            _take_turns(problem.part, integers)
         for group in np.flatnonzero(groups & ~by_rounding):
             first, end = problem.part.starts[group : group + 2, COLUMNS]
             integers[first:end] = self._nearest_valid(objective, point, group)
         kept = (problem.fixed & ~groups)[problem.completion.column_group]
         problem.fix(problem.fixed | groups, np.where(kept, problem.integers, integers))
-
-    def _rounded(self, share: np.ndarray) -> np.ndarray:
-        if self.seed is None:
-            return np.round(share)
-        # Sum-up rounding: the error of one step is carried into the next.
-        return np.diff(np.floor(np.cumsum(np.r_[np.random.default_rng(self.seed).random(), share])))
 
     def _rescue(self, objective: Program, point: Point) -> Point:
         """Rounded modes can clash with a user's rows. Ask an integer solver, for each group and then for all."""
@@ -108,6 +104,22 @@ class Rounding:
         return self.problem.point_of(solution)[: len(program.cost)]
 
 
+def _take_turns(part: Part, x: np.ndarray) -> None:
+    """Round the modes in x so that errors cancel both along each car's day and across the cars in a step."""
+    swing = part.program.upper[part.columns["charge"]] + part.program.upper[part.columns["discharge"]]
+    owed, carried = np.zeros(len(part.modes)), 0.0
+    for columns, weights in zip(part.modes.T, swing.T, strict=True):
+        cars = np.flatnonzero((columns != ABSENT) & (x[columns] != np.round(x[columns])))
+        share = x[columns[cars]]
+        owed[cars] += share
+        carried += weights[cars] @ share
+        queue = cars[np.argsort(-owed[cars], kind="stable")]
+        charging = queue[np.cumsum(weights[queue]) - weights[queue] / 2 <= carried]
+        x[columns[cars]], x[columns[charging]] = 0.0, 1.0
+        owed[charging] -= 1
+        carried -= weights[charging].sum()
+
+
 def _held_near(program: Program, x: np.ndarray, columns: np.ndarray, weight: float) -> Program:
     """Add weight |column - x| for these columns."""
     count, size = len(columns), len(x)
@@ -123,10 +135,10 @@ def _held_near(program: Program, x: np.ndarray, columns: np.ndarray, weight: flo
 
 
 def round_and_improve(
-    problem: Subproblem, objective: Program, start: Point, enough: float, seed: int | None = None
+    problem: Subproblem, objective: Program, start: Point, enough: float, in_turns: bool = False
 ) -> Point:
     """Round, then flip idle steps until the value is within `enough` of the bound, or gains less than that."""
-    rounding = Rounding(problem, start, seed)
+    rounding = Rounding(problem, start, in_turns)
     best, idle_rounds = rounding.solve(objective), 0
     while best.value - start.bound > enough and idle_rounds < 2 and problem.toolbox.deadline.remaining:
         try:

@@ -3,7 +3,7 @@
 import sys
 import time
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import reduce
 from math import inf, isfinite, nan
 from operator import add
@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from v2gpyomo.clock import OutOfTimeError
+from v2gpyomo.clock import Deadline, OutOfTimeError
 from v2gpyomo.compile.part import Part
 from v2gpyomo.methods.agent import Agent, Reply
 from v2gpyomo.methods.subproblem import Point
@@ -88,10 +88,13 @@ class Run:
             solved.append((self.fleet, self.fleet_x))
         return float(sum(part.group_costs(x).sum() for part, x in solved))
 
-    def place_agents(self, points: Sequence[Point | None] | None = None) -> None:
+    def place_agents(
+        self, points: Sequence[Point | None] | None = None, deadline: Deadline | None = None
+    ) -> None:
+        toolbox = replace(self.toolbox, deadline=deadline or self.toolbox.deadline)
         starts = zip(self.parts, points or [None] * len(self.parts), strict=True)
         self.pool.place(
-            [Agent(p, self.toolbox.copy(), self.options, self.cars[p.stations], at) for p, at in starts]
+            [Agent(p, toolbox.copy(), self.options, self.cars[p.stations], at) for p, at in starts]
         )
 
     def sweep(self, method: str, *arguments: Any) -> Reply:

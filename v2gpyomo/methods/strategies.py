@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Protocol
 import numpy as np
 import scipy.sparse as sp
 
+from v2gpyomo.compile.part import ABSENT
 from v2gpyomo.compile.program import Program, diagonal
 from v2gpyomo.methods.exact import solve_exactly
 from v2gpyomo.methods.subproblem import Point, Subproblem
@@ -112,8 +113,8 @@ def keep_larger(pairs: np.ndarray) -> np.ndarray:
 
 def exclusive_pairs(problem: Subproblem) -> np.ndarray:
     """The columns of charge (first row) and discharge (second) that must not both be above 0."""
-    pairs = np.array(problem.pairs())
-    return pairs[:, (problem.part.program.upper[pairs] > 0).all(axis=0) & bool(len(problem.part.modes))]
+    part = problem.part
+    return np.array([part.columns[name][part.modes != ABSENT] for name in ("charge", "discharge")])
 
 
 STRATEGIES = {"auto": Relaxed, "relaxed": Relaxed, "integer": Integer, "taylor": Taylor, "wang": Wang}

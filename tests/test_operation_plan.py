@@ -8,7 +8,6 @@ from operation_fleet import FLAT, load_day, run, write_day
 import v2gpyomo
 from v2gpyomo import InputError, plan
 from v2gpyomo.operation.reserve import learn_reserve, past_bookings
-from v2gpyomo.operation.warm_start import shifted_price
 
 TWO_CARS = FLAT + "\nb,south,50,10,10,1"
 TRIP = "a,2024-06-04T04:00,2024-06-04T05:00,20,2024-06-04T01:10"
@@ -69,7 +68,9 @@ def test_the_command_writes_a_plan_and_keeps_it_when_the_next_fails(tmp_path):
         tmp_path / "levels.csv",
         tmp_path / "out",
     )
-    levels.write_text("Vehicle;SoC percent;energy_kwh;station\nb;15%;;north\na;;2,5;\n", encoding="utf-16")
+    levels.write_text(
+        "Vehicle;SoC percent;energy_kwh;station\n;%;kWh;\nb;15%;;north\na;;2,5;\n", encoding="utf-16"
+    )
     command = ["plan", folder, "--levels", levels, "--out", out, "--no-report", "--now", "2024-06-04T02:00"]
     assert run(*command).exit_code == 0
     written = v2gpyomo.read_result(out)
@@ -140,8 +141,3 @@ def test_history_serves_the_trip_that_known_misses(tmp_path):
     assert "readiness" not in history.terms and history.warnings == []
     planned = plan(scenario, {"a": 10}, "2024-06-04T00:00", "history")
     assert planned.trips.empty and planned.plan.energy[0, 3] >= 20 - 1e-4
-
-
-def test_a_price_is_shifted_and_continued_from_the_day_before():
-    assert shifted_price(np.arange(4.0), 1, 5, dt=6).tolist() == [1, 2, 3, 0, 1]
-    assert shifted_price(np.arange(2.0), 1, 3, dt=6).tolist() == [1, 1, 1]

@@ -38,7 +38,7 @@ class Checkpoint:
 
     def save(self, record: Record, memory: Memory) -> None:
         began = time.monotonic()
-        head = {"run": self._run, "step": record.step, "rho": memory.rho, "log": asdict(memory.log)}
+        head = {"run": self._run, "step": record.step, "log": asdict(memory.log)}
         arrays: dict[str, Any] = {name: getattr(record, name) for name in _RECORD}
         for name, part in (("orders", memory.orders), ("grounds", memory.grounds)):
             arrays |= {f"{name}.{key}": value for key, value in vars(part).items()} if part else {}
@@ -70,7 +70,7 @@ class Checkpoint:
                     getattr(record, name)[...] = arrays[name]
                 record.step = head["step"]
                 orders, grounds = _rebuilt(Orders, "orders", arrays), _rebuilt(Grounds, "grounds", arrays)
-                return Memory(orders, grounds, arrays.get("price"), head["rho"], Log(**head["log"]))
+                return Memory(orders, grounds, arrays.get("price"), Log(**head["log"]))
             cause = "holds an unfinished run with other data or options. Repeat that run to finish it, or"
         except (ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile, zlib.error):
             cause = "is damaged, or no checkpoint. Move it away, or"

@@ -6,11 +6,11 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from v2gpyomo import clock
-from v2gpyomo.engine import Engine, WarmStart
+from v2gpyomo.engine import Engine
 from v2gpyomo.errors import SolveError
-from v2gpyomo.operation.keeping import Grounds, can_keep, demands, stale_stations
+from v2gpyomo.operation.coupling import among_others, bound_at
+from v2gpyomo.operation.keeping import Grounds, can_keep, demands, is_coupled, stale_stations
 from v2gpyomo.operation.record import Orders, Record
-from v2gpyomo.operation.warm_start import shifted_price
 from v2gpyomo.results.result import Result
 from v2gpyomo.results.yardsticks import charge_on_arrival
 from v2gpyomo.scenario.scenario import Scenario
@@ -40,8 +40,15 @@ class Memory:
     orders: Orders | None = None  # the last valid plan
     grounds: Grounds | None = None  # of those orders, if they can be kept
     price: np.ndarray | None = None  # of fleet power, over the steps of those orders
-    rho: float | None = None
     log: Log = field(default_factory=Log)
+
+
+@dataclass(frozen=True)
+class _Draft:
+    orders: Orders
+    grounds: Grounds | None
+    price: np.ndarray | None = None
+    stopped: bool = False
 
 
 class Planner:
@@ -53,56 +60,65 @@ class Planner:
         memory, first = self.memory, power.shape[1]
         standing = memory.orders if memory.orders and memory.orders.end >= first + steps else None
         try:
-            orders, grounds, result = self._plan(window, power)
+            draft = self._amend(window, power) or self._plan_anew(window, first)
         except (SolveError, clock.OutOfTimeError) as error:
             _stop_if_interrupted()
             self._note(window, str(error) or _TIME_UP, LAST_PLAN if standing else ON_ARRIVAL)
             return standing or Orders.of(window, charge_on_arrival(window, to_full=True), first)
         _stop_if_interrupted()
-        if result and result.stopped:
-            if standing and self._cost(window, standing, first) <= self._cost(window, orders, first):
+        if draft.stopped:
+            if standing and self._cost(window, standing, first) <= self._cost(window, draft.orders, first):
                 self._note(window, _TIME_UP, LAST_PLAN)
                 return standing
             self._note(window, _TIME_UP, BEST_SO_FAR)
-            grounds = None
-        memory.orders, memory.grounds = orders, grounds
-        if result:
-            self._remember(result)
-        return orders
+        memory.orders, memory.price = draft.orders, draft.price
+        memory.grounds = None if draft.stopped else draft.grounds
+        return draft.orders
 
-    def _plan(self, window: Scenario, power: np.ndarray) -> tuple[Orders, Grounds | None, Result | None]:
+    def _plan_anew(self, window: Scenario, first: int) -> _Draft:
+        # Not from the last price: ADMM's own start, from samples of the fleet, takes under half the time.
+        result = self._solve(window)
+        price = None if result.marginal_price is None else result.marginal_price * window.dt
+        grounds = Grounds(demands(window), result.plan.energy) if can_keep(window) else None
+        return _Draft(Orders.of(window, result.plan, first), grounds, price, bool(result.stopped))
+
+    def _amend(self, window: Scenario, power: np.ndarray) -> _Draft | None:
+        """The last plan, with the stations that have news solved again. None if that will not do."""
         last, grounds, first = self.memory.orders, self.memory.grounds, power.shape[1]
         if not (last and grounds and last.end == first + window.steps):
-            result = self.engine.solve(window, self._warm_start(window, first))
-            grounds = Grounds(demands(window), result.plan.energy) if can_keep(window) else None
-            return Orders.of(window, result.plan, first), grounds, result
-
-        strayed = np.abs(power[:, last.first :] - last.power[:, : first - last.first]).max(axis=1)
+            return None
+        elapsed = first - last.first
+        price = None if self.memory.price is None else self.memory.price[elapsed:]
+        strayed = np.abs(power[:, last.first :] - last.power[:, :elapsed]).max(axis=1)
         stale = window.stations.index[stale_stations(window, grounds, strayed)]
         orders = replace(last.since(first), location=window.location)
-        grounds = Grounds(demands(window), grounds.energy[:, first - last.first :].copy())
+        grounds = Grounds(demands(window), grounds.energy[:, elapsed:].copy())
         if stale.empty:
-            return orders, grounds, None
-        result = self.engine.solve(window.only_stations(stale))
+            return _Draft(orders, grounds, price)
+        coupled = is_coupled(window)
+        result = self._solve(
+            among_others(window, stale, orders.power) if coupled else window.only_stations(stale)
+        )
         cars = window.vehicles.index.get_indexer(result.scenario.vehicles.index)
         orders.power[cars] = result.plan.charge - result.plan.discharge
         grounds.energy[cars] = result.plan.energy
-        return orders, grounds, result
+        if coupled and not result.stopped and not self._proven(window, orders, price):
+            return None
+        return _Draft(orders, grounds, price, bool(result.stopped))
 
-    def _warm_start(self, window: Scenario, first: int) -> WarmStart:
-        memory = self.memory
-        if memory.price is None or memory.orders is None:
-            return WarmStart()
-        price = shifted_price(memory.price, first - memory.orders.first, window.steps, window.dt)
-        return WarmStart(price, memory.rho)
+    def _proven(self, window: Scenario, orders: Orders, price: np.ndarray | None) -> bool:
+        if price is None:
+            return False
+        cost = self._cost(window, orders, orders.first)
+        return cost - bound_at(self.engine, window, price) <= self.engine.options.gap * max(1.0, abs(cost))
 
-    def _remember(self, result: Result) -> None:
-        memory, log, run = self.memory, self.memory.log, self.engine.last_run
-        memory.price, memory.rho = (run.price, run.rho) if run and run.fleet else (None, None)
+    def _solve(self, window: Scenario) -> Result:
+        result, log = self.engine.solve(window), self.memory.log
         log.iterations += result.iterations
-        log.stations_solved += len(result.scenario.stations)
+        log.stations_solved += len(window.stations)
         log.methods = sorted({*log.methods, result.method})
         log.solvers = sorted({*log.solvers, *result.solver.split("+")})
+        return result
 
     def _cost(self, window: Scenario, orders: Orders, first: int) -> float:
         trial = Record(window, self.altered)

@@ -12,9 +12,8 @@ _LEVELS = np.linspace(0, 1, 21)  # the reserves to choose from, as shares of the
 _NOTICE_HOURS = np.arange(0, 12, 0.25)  # with more notice, any car is charged in time
 # A car's own bookings count for half once it has this many; until then it is taken to be like the fleet.
 _OWN_FREQUENCY, _OWN_ENERGY, _OWN_HOURS = 2, 20, 100
-_PRICE_SHARE = (
-    0.02  # of shortfall_price, per hour: above what trading earns, below what a known trip is worth
-)
+# Of a missing kWh's cost, per hour: more than trading earns, and less than a known trip is worth.
+_PRICE_SHARE = 0.02
 _HOUR = pd.Timedelta(hours=1)
 
 
@@ -29,7 +28,8 @@ class Reserve:
         if "readiness" in config.terms:
             kwh = np.maximum(kwh, scenario.ready_kwh)
         names = [f"ready_kwh of {vehicle}" for vehicle in scenario.vehicles.index]
-        keys = config.terms.get("readiness", {"price": _PRICE_SHARE * config.model.shortfall_price})
+        price = _PRICE_SHARE * (config.model.shortfall_price + config.model.shortfall_quadratic)
+        keys = config.terms.get("readiness", {"price": price})
         objective = config.objective | config.terms | {"readiness": keys}
         return replace(
             scenario,

@@ -80,7 +80,10 @@ class Scenario:
             return np.zeros((len(self.vehicles), self.steps))
         cells = self.vehicles["ready_kwh"].astype(object).replace("", 0.0)
         numbers = pd.to_numeric(cells, errors="coerce")
-        return np.array([self.profile(value) for value in cells.mask(np.isfinite(numbers), numbers)])
+        try:
+            return np.array([self.profile(value) for value in cells.mask(np.isfinite(numbers), numbers)])
+        except InputError as error:
+            raise InputError(f"the vehicles' ready_kwh is a number or a series, but {error}") from None
 
     @cached_property
     def trips(self) -> pd.DataFrame:

@@ -175,7 +175,7 @@ def _numbers(typed: TypedTable, column: Column) -> np.ndarray:
 def _check_unit_row(typed: TypedTable, column: Column, header: str) -> None:
     stated = typed.table.units.get(header, "")
     scaled = re.search(r"(?<![a-z])(m?wh?|ct|rp|100 ?km|mi|miles)(?![a-z])|%", stated, re.IGNORECASE)
-    if scaled and column.kind != "id":
+    if scaled and column.kind != "id" and scaled[0] != column.unit:
         message = (
             f"the row of units gives {quoted(stated)} for {header}. Convert it to {column.unit or 'a share'}."
         )

@@ -17,7 +17,8 @@ from v2gpyomo.results.plan import Plan
 from v2gpyomo.scenario.scenario import Scenario
 
 EPS_ABS, EPS_REL = 1e-6, 1e-4  # the paper's residual test
-RHO = 0.01
+RHO = 0.01  # the fewest iterations of 0.003, 0.01 and 0.03 on a generated fleet
+_HIGHS_OPTIONS = {"qp_regularization_value": 1e-10}  # at its default, HiGHS cycles on some stations
 
 
 def solve_miqp(scenario: Scenario, seconds: float, gap: float = GAP) -> Answer:
@@ -46,7 +47,7 @@ def solve_miqp(scenario: Scenario, seconds: float, gap: float = GAP) -> Answer:
 
 
 def solve_textbook_admm(
-    scenario: Scenario, seconds: float, integer: bool = False, rho: float = RHO
+    scenario: Scenario, seconds: float, integer: bool = False, rho: float = RHO, sweeps: float = inf
 ) -> Answer:
     """Sharing ADMM (Boyd et al. 2011, section 7.3): relaxed stations on HiGHS, or integer ones on SCIP."""
     require_supported(scenario)
@@ -56,17 +57,17 @@ def solve_textbook_admm(
         groups = [scenario.only_stations(ids) for ids in station_groups(scenario)]
         models = [_station(group, integer, rho if weight else 0) for group in groups]
         solvers = [SolverFactory("scip_direct" if integer else "highs") for _ in groups]
-    count = len(groups)
+    count, options = len(groups), {} if integer else _HIGHS_OPTIONS
     copies, dual = np.zeros((count, scenario.steps)), np.zeros(scenario.steps)
     while True:
         with answer.timed("solve"):
             for model, solver, copy in zip(models, solvers, copies, strict=True):
                 model.target.store_values(dict(enumerate(copy - dual)))
-                if not _solve(solver, model, deadline, answer) or answer.out_of_time:
+                if not _solve(solver, model, deadline, answer, solver_options=options) or answer.out_of_time:
                     return answer
         answer.iterations += 1
         answer.plan = _joined(scenario, groups, models)
-        if not weight:
+        if not weight or answer.iterations >= sweeps:
             return answer
         powers = np.array([values(model.power) for model in models])
         mean = powers.mean(axis=0)
@@ -100,7 +101,7 @@ def _station(group: Scenario, integer: bool, rho: float) -> pyo.ConcreteModel:
     return model
 
 
-def _solve(solver: Any, model: pyo.ConcreteModel, deadline: float, answer: Answer, **options: float) -> Any:
+def _solve(solver: Any, model: pyo.ConcreteModel, deadline: float, answer: Answer, **options: Any) -> Any:
     """Load the best solution and return the solver's results, or None if time ran out without one."""
     left = deadline - time.perf_counter()
     if left <= 0:

@@ -1,0 +1,1 @@
+"""The experiments of the paper (section III), on synthetic fleets. See docs/paper.md."""

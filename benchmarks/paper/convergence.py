@@ -1,0 +1,195 @@
+"""Figure 5: how Algorithms 1 and 2 approach the integer objective, after a random parameter search."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+from loky import cpu_count, get_reusable_executor
+
+import v2gpyomo
+from benchmarks.markdown import number, table
+from benchmarks.paper.figures import convergence
+from benchmarks.paper.setting import Claim, Findings, Fleet, Sizes, fixed_count
+
+# The powers of ten between which each parameter is drawn.
+RANGES = {"taylor": {"taylor_rho": (-6, 0), "taylor_gamma": (-4, 1)}, "wang": {"wang_rho": (-4, 0)}}
+_ORDER_OF_CLAIM = 10**-2.5  # the top of what rounds to "in the order of 1e-3"
+_TIE = 1e-6  # the solvers' own noise
+_ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"), "1")
+
+
+class Job(NamedTuple):
+    fleet: Fleet
+    algorithm: str
+    parameters: dict[str, float]
+    iterations: int
+
+
+class Reference(NamedTuple):
+    objective: float
+    gap: float | None
+
+
+@dataclass(frozen=True)
+class Trial:
+    job: Job
+    objectives: np.ndarray  # of each iterate, with no penalty term
+    overlap: float  # the most kW that the last iterate charges and discharges at once
+    valid_cost: float  # once the modes are fixed
+
+    def differences(self, reference: Reference) -> np.ndarray:
+        return (self.objectives - reference.objective) / abs(reference.objective)
+
+
+def figure_5(sizes: Sizes, scratch: Path) -> Findings:
+    fleets = list(dict.fromkeys([*sizes.searched, *sizes.converging]))
+    for fleet in fleets:
+        fleet.load(scratch)  # so that no two workers generate the same one
+    references = dict(zip(fleets, _spread(sizes, _reference, fleets, scratch, sizes.limit), strict=True))
+
+    drawn = {name: draw(name, sizes.samples) for name in RANGES}
+    jobs = [
+        Job(f, name, each, sizes.search_iterations)
+        for f in sizes.searched
+        for name in RANGES
+        for each in drawn[name]
+    ]
+    search = _spread(sizes, run_trial, jobs, scratch)
+    searches = {
+        (fleet.regime, name): sorted(
+            (t for t in search if t.job[:2] == (fleet, name)), key=lambda t: score(t, references)
+        )
+        for fleet in sizes.searched
+        for name in RANGES
+    }
+    jobs = [
+        Job(fleet, name, searches[fleet.regime, name][0].job.parameters, sizes.iterations)
+        for fleet in sizes.converging
+        for name in RANGES
+    ]
+    finals = _spread(sizes, run_trial, jobs, scratch)
+    differences = {
+        fleet.regime: {
+            name: np.array(
+                [
+                    t.differences(references[t.job.fleet])
+                    for t in finals
+                    if (t.job.fleet.regime, t.job.algorithm) == (fleet.regime, name)
+                ]
+            )
+            for name in RANGES
+        }
+        for fleet in sizes.searched
+    }
+    tables = _search_table(searches.values(), references), _final_table(finals, references)
+    claims = [claim for regime, each in differences.items() for claim in _claims(regime, each)]
+    return Findings(claims, "\n\n".join(tables), {"figure-5": convergence(differences)})
+
+
+def draw(algorithm: str, samples: int) -> list[dict[str, float]]:
+    """Random, but with one value in each slice of a range, since the samples are few."""
+    rng, ranges = np.random.default_rng(0), RANGES[algorithm]
+    shares = {name: (rng.permutation(samples) + rng.random(samples)) / samples for name in ranges}
+    return [
+        {
+            name: float(f"{10 ** (low + (high - low) * shares[name][k]):.2g}")
+            for name, (low, high) in ranges.items()
+        }
+        for k in range(samples)
+    ]
+
+
+def score(trial: Trial, references: dict[Fleet, Reference]) -> float:
+    """The paper's measure; but in a surplus the valid cost, since an iterate can hit the mark by wasting."""
+    reference = references[trial.job.fleet]
+    if trial.job.fleet.regime == "surplus":
+        return trial.valid_cost / reference.objective - 1
+    return abs(trial.differences(reference)[-1])
+
+
+def _spread(sizes: Sizes, function: Callable, items: list, *shared: object) -> list:
+    """Nothing here is timed, so long runs go side by side."""
+    if len(sizes.converging) == 1:
+        return [function(item, *shared) for item in items]
+    pool = get_reusable_executor(cpu_count(), env=_ONE_THREAD)
+    return [future.result() for future in [pool.submit(function, item, *shared) for item in items]]
+
+
+def _reference(fleet: Fleet, scratch: Path, limit: float) -> Reference:
+    options = {"method": "monolithic", "complementarity": "integer", "gap": 1e-6, "time_limit": limit}
+    result = v2gpyomo.solve(fleet.load(scratch), workers=1, **options)
+    return Reference(result.objective, result.gap)
+
+
+def run_trial(job: Job, scratch: Path) -> Trial:
+    admm = fixed_count(job.iterations) | job.parameters
+    result = v2gpyomo.solve(
+        job.fleet.load(scratch), method="admm", complementarity=job.algorithm, workers=1, admm=admm
+    )
+    if result.stopped:
+        raise KeyboardInterrupt
+    own = result.history[result.history["phase"] == job.algorithm]
+    return Trial(job, own["objective"].to_numpy(), own["complementarity_error"].iloc[-1], result.objective)
+
+
+def _search_table(searches: Iterable[list[Trial]], references: dict[Fleet, Reference]) -> str:
+    rows = [
+        [
+            trials[0].job.fleet,
+            f"{len(trials)} of {trials[0].job.iterations} iterations",
+            ", ".join(f"`{name}` {value:g}" for name, value in trials[0].job.parameters.items()),
+            *(f"{score:.1e}" for score in np.quantile([score(t, references) for t in trials], [0, 0.5, 1])),
+        ]
+        for trials in searches
+    ]
+    return table(("Searched on", "Samples", "Best parameters", "Best score", "Median", "Worst"), rows)
+
+
+def _final_table(trials: list[Trial], references: dict[Fleet, Reference]) -> str:
+    rows = []
+    for trial in trials:
+        reference = references[trial.job.fleet]
+        rows.append(
+            [
+                *(trial.job.fleet, f"{reference.objective:,.2f}", number(reference.gap, ".2%")),
+                *(
+                    trial.job.algorithm.title(),
+                    f"{trial.differences(reference)[-1]:+.1e}",
+                    f"{trial.overlap:.2f}",
+                ),
+                f"{trial.valid_cost / reference.objective - 1:+.1e}",
+            ]
+        )
+    return table(
+        (
+            "Fleet",
+            "Integer objective",
+            "Its gap",
+            "Algorithm",
+            "Last iterate",
+            "Overlap, kW",
+            "Valid schedule",
+        ),
+        rows,
+    )
+
+
+def _claims(regime: str, differences: dict[str, np.ndarray]) -> list[Claim]:
+    taylor, wang = (np.abs(differences[name][:, -1]) for name in ("taylor", "wang"))
+    ahead, behind = (taylor < wang - _TIE).sum(), (taylor > wang + _TIE).sum()
+    return [
+        Claim(
+            "5",
+            "Taylor is within about 1e-3 of the integer objective after 800 iterations",
+            f"{taylor.max():.1e} at worst, after {differences['taylor'].shape[1]} ({regime})",
+            bool(taylor.max() < _ORDER_OF_CLAIM),
+        ),
+        Claim(
+            "5",
+            "Taylor converges better than Wang",
+            f"closer on {ahead} of {len(taylor)} fleets, further on {behind} ({regime})",
+            bool(ahead > behind),
+        ),
+    ]

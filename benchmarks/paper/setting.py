@@ -1,0 +1,114 @@
+"""The fleets, their sizes and the paper's iteration, which the experiments share."""
+
+from dataclasses import dataclass, field
+from itertools import product
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import plotly.graph_objects as go
+
+import v2gpyomo
+from benchmarks.entrants.plain_pyomo import RHO
+from v2gpyomo.scenario.scenario import Scenario
+
+# Equations 19 to 23 with none of the product's accelerations.
+PAPER_ADMM: dict[str, Any] = {
+    "rho": RHO,
+    "adapt_rho": False,
+    "scale_rho": False,
+    "relaxation": 1.0,
+    "sample_start": False,
+    "stop": "residuals",
+    "max_iterations": 800,
+}
+NO_PROOF = 1e6  # as `gap`: the paper's ADMM spends no time on a bound
+
+
+def fixed_count(iterations: int) -> dict[str, Any]:
+    return PAPER_ADMM | {"eps_abs": 0.0, "eps_rel": 0.0, "max_iterations": iterations}
+
+
+class Fleet(NamedTuple):
+    regime: str
+    cars: int
+    steps: int
+
+    def __str__(self) -> str:
+        return f"{self.regime}, {self.cars:,} cars, {self.steps} steps"
+
+    def load(self, scratch: Path) -> Scenario:
+        """Always one whole day: a few quarter-hours after midnight would hold nothing to decide."""
+        folder = scratch / f"{self.regime}-{self.cars}"
+        if not folder.exists():
+            v2gpyomo.generate(self.cars, folder, regime=self.regime)
+        return v2gpyomo.load(folder, {"horizon.step_minutes": 24 * 60 // self.steps})
+
+
+def grid(regime: str, cars: tuple[int, ...], steps: tuple[int, ...]) -> list[Fleet]:
+    return [Fleet(regime, *size) for size in product(cars, steps)]
+
+
+@dataclass(frozen=True)
+class Sizes:
+    limit: float  # seconds, for whatever SCIP may not finish
+    decomposed: list[Fleet]  # Figure 3
+    decomposed_plain: list[Fleet]
+    timed: list[Fleet]  # Figure 4
+    timed_plain: list[Fleet]
+    timed_iterations: int
+    searched: list[Fleet]  # Figure 5: one for each regime
+    samples: int
+    search_iterations: int
+    converging: list[Fleet]
+    iterations: int
+    flex: Fleet  # Figures 6 to 9
+    flex_hours: list[int] | None  # of the envelope; None is all
+
+
+FULL = Sizes(
+    limit=8,
+    decomposed=[*grid("tracking", (36, 144, 360), (6, 18)), Fleet("surplus", 12, 18)],
+    decomposed_plain=[Fleet("tracking", 12, 6), Fleet("tracking", 360, 18)],
+    timed=[*grid("tracking", (36, 144, 577), (6, 18)), Fleet("surplus", 12, 18)],
+    timed_plain=[Fleet("tracking", 36, 18)],
+    timed_iterations=30,
+    searched=[Fleet("tracking", 144, 18), Fleet("surplus", 36, 18)],
+    samples=8,
+    search_iterations=60,
+    converging=[
+        *(Fleet("tracking", 144, 18), Fleet("tracking", 36, 18), Fleet("tracking", 36, 6)),
+        *(Fleet("surplus", 36, 18), Fleet("surplus", 12, 18)),
+    ],
+    iterations=800,
+    flex=Fleet("cost", 1_440, 96),
+    flex_hours=None,
+)
+QUICK = Sizes(
+    limit=1,
+    decomposed=grid("tracking", (3, 6), (6,)),
+    decomposed_plain=[Fleet("tracking", 2, 6)],
+    timed=grid("tracking", (3, 6), (6,)),
+    timed_plain=[Fleet("tracking", 2, 6)],
+    timed_iterations=5,
+    searched=[Fleet("tracking", 3, 6)],
+    samples=2,
+    search_iterations=10,
+    converging=[Fleet("tracking", 3, 6)],
+    iterations=100,
+    flex=Fleet("cost", 4, 24),
+    flex_hours=[0, 12],
+)
+
+
+class Claim(NamedTuple):
+    figure: str
+    paper: str
+    ours: str
+    holds: bool | None  # None where the run cannot tell
+
+
+@dataclass
+class Findings:
+    claims: list[Claim]
+    tables: str
+    figures: dict[str, go.Figure] = field(default_factory=dict)  # by file name

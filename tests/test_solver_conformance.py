@@ -10,6 +10,7 @@ import pytest
 import scipy.sparse as sp
 from solver_names import able_to, need
 
+from v2gpyomo import clock
 from v2gpyomo.compile.program import NonlinearRow, free_columns
 from v2gpyomo.errors import InputError
 from v2gpyomo.solvers.interface import Limits, Settings
@@ -245,6 +246,19 @@ def test_an_unknown_option_is_refused(name, capfd):
 def test_a_bad_value_is_refused(name, option):
     with pytest.raises(InputError, match=f"does not take {option} = 'plenty'"):
         adapter(name, **{option: "plenty"}).solve(CORNER, Limits())
+
+
+def test_an_algorithm_of_pyomos_own():
+    need("glpk")
+    solution = adapter("gdpopt.enumerate", mip_solver="glpk").solve(CORNER, Limits(seconds=600))
+    assert solution.x == pytest.approx([3, 1])
+
+
+@pytest.mark.parametrize("name", ["highs", "scip", "gurobi"])
+def test_a_search_stops_on_an_interrupt_that_is_no_signal(name):
+    with clock.gentle_interrupt():
+        clock.interrupted.set()
+        assert adapter(name).solve(market_split(6, 50)[0], Limits()).status == "limit"
 
 
 def test_gurobi_explains_its_size_limited_licence():

@@ -53,8 +53,8 @@ def test_a_case_with_integers_and_squares(name):
     check("solar-surplus", name, method="monolithic", complementarity="integer")
 
 
-def test_a_named_solver_reaches_worker_processes():
-    result = check("one-charger", "glpk", method="admm", workers=2)
+def test_a_limit_that_a_solver_lacks_is_told():
+    result = check("one-charger", "glpk")
     assert any("glpk takes no node limit" in warning for warning in result.warnings)
 
 

@@ -24,7 +24,9 @@ def names() -> list[str]:
 def available(name: str) -> bool:
     with captured():
         try:
-            return bool(SolverFactory(name).available(exception_flag=False))
+            # No reference is kept: some interfaces print when they are freed.
+            present = SolverFactory(name).available(exception_flag=False)
+            return bool(present and SolverFactory(name).license_is_valid())
         except Exception:  # each interface has its own way to say no
             return False
 

@@ -70,7 +70,8 @@ def find(name: str) -> Entry:
     """The solver of this name. Refuses one that is unknown or not installed."""
     entry = KNOWN.get(name) or _ask_pyomo(name)
     if not entry.installed:
-        raise InputError(f'solver "{name}" is not installed. To get it: {entry.install}. {_what_works()}')
+        lacks = "is not installed" if name in KNOWN else "is not installed, or has no licence"
+        raise InputError(f'solver "{name}" {lacks}. To get it: {entry.install}. {_what_works()}')
     return entry
 
 

@@ -92,22 +92,13 @@ def _run(
     model = pyomo_model(program)
     if ask_duals:
         model.dual = pyo.Suffix(direction=pyo.Suffix.IMPORT)
-    keywords: dict[str, Any] = {"options": options} if options else {}
-    if isfinite(seconds):
-        keywords["timelimit"] = max(1, ceil(seconds))
     try:
         with captured() as log:
-            solver = pyo.SolverFactory(name)
-            if isinstance(solver, PersistentSolver):
-                solver.set_instance(model)
-            results = solver.solve(model, tee=True, load_solutions=False, **keywords)
-            if len(results.solution):
-                results.solver.status = pyo.SolverStatus.ok  # else Pyomo will not load a stopped search's
-                model.solutions.load_from(results)
+            results = _solve_into(model, pyo.SolverFactory(name), options, seconds)
     except Exception as error:  # each interface raises its own
         return Outcome("error", f"{log.getvalue()}\n{error}")
     condition = str(results.solver.termination_condition)
-    if not len(results.solution):
+    if all(variable.value is None for variable in model.x.values()) and condition not in _SOLVED:
         return Outcome(condition, log.getvalue())
     # A variable that is in no row and has no cost is never sent, and comes back without a value.
     x = np.array([variable.value for variable in model.x.values()], float)
@@ -118,6 +109,21 @@ def _run(
         duals[list(model.rows)] = [model.dual.get(row) or 0.0 for row in model.rows.values()]
     bound = results.problem.lower_bound
     return Outcome(condition, log.getvalue(), x, duals, bound if isinstance(bound, int | float) else -inf)
+
+
+def _solve_into(model: pyo.ConcreteModel, solver: Any, options: dict[str, Any], seconds: float) -> Any:
+    """Pyomo's results. The model gets the values, if there are any."""
+    plain = hasattr(solver, "options")  # else an algorithm of Pyomo's own, such as mindtpy
+    limit = {"timelimit" if plain else "time_limit": max(1, ceil(seconds))} if isfinite(seconds) else {}
+    if not plain:
+        return solver.solve(model, **limit | options)
+    if isinstance(solver, PersistentSolver):
+        solver.set_instance(model)
+    results = solver.solve(model, tee=True, load_solutions=False, options=options, **limit)
+    if len(results.solution):
+        results.solver.status = pyo.SolverStatus.ok  # else Pyomo will not load a stopped search's
+        model.solutions.load_from(results)
+    return results
 
 
 def _is_feasible(program: Program, x: np.ndarray) -> bool:

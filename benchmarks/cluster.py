@@ -12,9 +12,11 @@ import tempfile
 import time
 from collections import defaultdict
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from statistics import median
 from typing import Any
+
+import psutil
 
 import v2gpyomo
 from benchmarks.loopback import LoopbackCluster
@@ -27,6 +29,11 @@ from v2gpyomo.workers.processes import ProcessPool
 ESTIMATES = ((100_000, 32), (1_000_000, 256))  # cars, and workers
 NETWORK_BYTES_PER_SECOND = 125e6  # 1 Gbit/s
 _SWEEP, _NO_WORK = "step", "__sizeof__"
+# Left to itself the solve may end after one sweep, which also sets the solvers up and so is not typical.
+_FIXED_SWEEPS = {
+    "method": "admm",
+    "admm": {"stop": "residuals", "eps_abs": 0, "eps_rel": 0, "max_iterations": 9},
+}
 
 
 class Metered(Pool):
@@ -72,33 +79,29 @@ class EngineOn(Engine):
 class Trial:
     result: Any
     meter: Metered
-    peaks: list[int] = field(default_factory=list)  # bytes, of the client and of all workers
+    client_peak: int  # bytes
+    workers_memory: int  # bytes in all, with the stations still on them
 
 
-def run_trial(cars: int, pool: Pool) -> Trial:
+def run_trial(cars: int, pool: Pool, worker_pids: Sequence[int] = ()) -> Trial:
     with tempfile.TemporaryDirectory() as folder, pool:
-        scenario = with_options(v2gpyomo.generate(cars, folder, regime="tracking"), {"method": "admm"})
+        scenario = with_options(v2gpyomo.generate(cars, folder, regime="tracking"), _FIXED_SWEEPS)
         meter = Metered(pool)
         with EngineOn(scenario.config.solve, meter) as engine:
             result = engine.solve(scenario)
         for _ in range(20):
             meter.call(_NO_WORK)
-    return Trial(result, meter)
+        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+        return Trial(result, meter, peak, sum(psutil.Process(pid).memory_info().rss for pid in worker_pids))
 
 
 def measure(cars: int, workers: int) -> tuple[Trial, Trial, Trial]:
     """On the cluster at half and at full size, which tells what a further car needs; then locally."""
-
-    def peak() -> int:  # nested, so that it is sent to the workers by value
-        return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
-
-    trials = []
     with LoopbackCluster() as cluster:
         cluster.scale(workers)
-        for size in (cars // 2, cars):
-            trials.append(run_trial(size, ClusterPool(cluster.address)))
-            trials[-1].peaks = [peak(), sum(cluster.client.run(peak).values())]
-    return trials[0], trials[1], run_trial(cars, ProcessPool(workers))
+        pids = [worker.pid for worker in cluster.workers]
+        half, full = (run_trial(size, ClusterPool(cluster.address), pids) for size in (cars // 2, cars))
+    return half, full, run_trial(cars, ProcessPool(workers))
 
 
 def measured_table(local: Trial, cluster: Trial) -> str:
@@ -114,7 +117,9 @@ def measured_table(local: Trial, cluster: Trial) -> str:
         ("received from them in a sweep", "", _size(received)),
         both("placing the stations, once", lambda trial: _time(trial.meter.typical("place")[0])),
         ("sent to place them", "", _size(cluster.meter.typical("place")[1])),
-        both("sweeps", lambda trial: str(len(trial.meter.log[_SWEEP]))),
+        ("peak memory of the client", "", _size(cluster.client_peak)),
+        ("memory of a worker", "", _size(cluster.workers_memory / cluster.meter.size)),
+        both("sweeps (a fixed number)", lambda trial: str(len(trial.meter.log[_SWEEP]))),
         both("the whole solve", lambda trial: _time(trial.result.seconds)),
         both("objective", lambda trial: f"{trial.result.objective:.6f}"),
         both("status", lambda trial: trial.result.status),
@@ -126,9 +131,8 @@ def estimated_table(half: Trial, full: Trial, cars: int, workers: int) -> str:
     sweep, sent, received = full.meter.typical(_SWEEP)
     per_task, placed = full.meter.typical(_NO_WORK)[0] / workers, full.meter.typical("place")[1]
     alone = full.result.phases["compile"] + full.result.phases["verify"]
-    growth = [
-        max(0, big - small) / (cars - cars // 2) for big, small in zip(full.peaks, half.peaks, strict=True)
-    ]
+    client_growth = (full.client_peak - half.client_peak) / (cars - cars // 2)
+    worker_growth = max(0, full.workers_memory - half.workers_memory) / (cars - cars // 2)
 
     def column(size: int, crew: int) -> dict[str, str]:
         scale = size / cars
@@ -140,9 +144,9 @@ def estimated_table(half: Trial, full: Trial, cars: int, workers: int) -> str:
             "traffic of a sweep": _size(traffic),
             "compiled stations: held by the client, and sent once": _size(placed * scale),
             "compiling and verifying, on the client alone": _time(alone * scale),
-            "peak memory of the client": _size(full.peaks[0] + growth[0] * (size - cars)),
-            "peak memory of a worker": _size(
-                full.peaks[1] / workers + growth[1] * (size / crew - cars / workers)
+            "peak memory of the client": _size(full.client_peak + client_growth * (size - cars)),
+            "memory of a worker": _size(
+                full.workers_memory / workers + worker_growth * (size / crew - cars / workers)
             ),
         }
 

@@ -2,21 +2,23 @@
 
 import os
 import socket
+import subprocess
 import sys
 import threading
 import time
 
 import numpy as np
 import pandas as pd
+import psutil
 import pytest
 
 import v2gpyomo
+from benchmarks import cluster as benchmark
 from benchmarks.loopback import LoopbackCluster
 from v2gpyomo import clock
 from v2gpyomo.errors import InputError, SolveError
 from v2gpyomo.workers import dask_link, lodging
 from v2gpyomo.workers.cluster import ClusterPool
-from v2gpyomo.workers.shipping import own_modules_by_value
 
 pytestmark = pytest.mark.xdist_group("cluster")
 
@@ -61,8 +63,11 @@ def square_or_die(number, victim):
     return number**2
 
 
-def residents_held():
-    return sum(len(each.residents) for each in list(lodging._lodgings.values()))
+def held(cluster):
+    def count():
+        return sum(len(each.residents) for each in list(lodging._lodgings.values()))
+
+    return sum(cluster.client.run(count).values())
 
 
 @pytest.fixture(scope="module")
@@ -112,17 +117,13 @@ def test_residents_stay_put_and_only_arguments_and_answers_move(cluster):
 
 
 def test_residents_are_freed_when_replaced_and_on_close(cluster):
-    def held():
-        with own_modules_by_value():
-            return sum(cluster.client.run(residents_held).values())
-
     with ClusterPool(cluster.address) as pool:
         pool.place([Tally(1) for _ in range(5)])
-        eventually(lambda: held() == 5)
+        eventually(lambda: held(cluster) == 5)
         pool.place([Tally(2)])
-        assert held() == 1
+        assert held(cluster) == 1
         assert pool.call("add", 3) == [23]
-    eventually(lambda: held() == 0)
+    eventually(lambda: held(cluster) == 0)
 
 
 def test_ctrl_c_reaches_our_work_and_no_one_elses(cluster):
@@ -149,9 +150,9 @@ FORBID = """
 from {package}.helper import limit
 
 def never_discharge(model):
-    model.never = pyo.Constraint(model.vehicles, model.steps, rule=lambda m, v, t: m.discharge[v, t] <= limit())
-
-import pyomo.core as pyo
+    @model.Constraint(model.vehicles, model.steps)
+    def never(m, v, t):
+        return m.discharge[v, t] <= limit()
 """
 
 
@@ -175,6 +176,31 @@ def test_own_blocks_reach_workers_that_cannot_see_them(cluster, tmp_path, monkey
     assert result.objective > v2gpyomo.solve(case).objective + 0.1
 
 
+def test_residents_are_freed_when_the_client_dies(cluster):
+    script = (
+        "import os, sys; from v2gpyomo.workers.cluster import ClusterPool\n"
+        "pool = ClusterPool(sys.argv[1]); pool.place([[1], [2]])\n"
+        "print(pool.call('copy'), flush=True); os._exit(1)"
+    )
+    run = subprocess.run([sys.executable, "-c", script, cluster.address], capture_output=True, text=True)
+    assert run.stdout == "[[1], [2]]\n"
+    eventually(lambda: held(cluster) == 0)
+
+
+def test_ctrl_c_does_not_wait_for_ever_for_a_frozen_worker(cluster, monkeypatch):
+    monkeypatch.setattr(dask_link, "WIND_UP_SECONDS", 0.1)
+    with ClusterPool(cluster.address) as pool, clock.gentle_interrupt():
+        pool.place([Tally(1), Tally(2)])
+        frozen = psutil.Process(cluster.workers[0].pid)
+        frozen.suspend()
+        try:
+            clock.interrupted.set()
+            with pytest.raises(clock.OutOfTimeError):
+                pool.call("add", 3)
+        finally:
+            frozen.resume()
+
+
 def test_what_cannot_be_sent_or_loaded_is_explained(cluster):
     with ClusterPool(cluster.address) as pool:
         with pytest.raises(InputError, match="cannot be sent to the workers"):
@@ -189,12 +215,24 @@ def test_another_version_on_a_worker_is_refused(cluster, monkeypatch):
         pool.place([Tally(1)])
 
 
+def test_the_benchmark_counts_a_sweeps_bytes(cluster):
+    trial = benchmark.run_trial(4, ClusterPool(cluster.address), [each.pid for each in cluster.workers])
+    _, sent, received = trial.meter.typical("step")
+    profile = 96 * 8  # one part, so one price goes out and one power comes back, and a little wrapping
+    assert profile < sent < 2 * profile
+    assert profile < received < 2 * profile
+    assert f"| received from them in a sweep |  | {benchmark._size(received)} |" in benchmark.measured_table(
+        trial, trial
+    )
+    assert "| estimate, not measured | 100,000 cars |" in benchmark.estimated_table(trial, trial, 4, 2)
+
+
 def test_the_result_is_the_local_one_even_if_a_worker_is_killed(cluster, fleet):
     def strike(line):
         if line.startswith("Iteration 3 "):
             cluster.workers[0].kill()
 
-    options = {"method": "admm", "admm": COLD | {"max_iterations": 6}}
+    options = {"method": "admm", "admm": COLD | {"max_iterations": 6, "stop": "residuals"}}
     local = v2gpyomo.solve(fleet, workers=1, **options)
     assert local.iterations > 4
     for progress, losses in ((None, 0), (strike, 1)):

@@ -116,7 +116,7 @@ def test_a_script_needs_no_main_guard(tmp_path):
     script.write_text(
         "import v2gpyomo\n"
         "print('started')\n"
-        f"print(v2gpyomo.solve({str(TRACKING)!r}, method='admm', workers=2).objective)\n"
+        f"print(v2gpyomo.solve({str(TRACKING)!r}, method='admm', solver='piqp', workers=2).objective)\n"
     )
     run = subprocess.run([sys.executable, script], capture_output=True, text=True, timeout=300)
     assert (run.returncode, run.stderr) == (0, "")

@@ -1,12 +1,13 @@
 """The paper's experiments run, and their verdicts follow from their figures."""
 
+import numpy as np
 import pandas as pd
 import pytest
 
 from benchmarks.entrants.baseline import solve_baseline
 from benchmarks.markdown import DOCS
 from benchmarks.paper.__main__ import main
-from benchmarks.paper.convergence import RANGES, Job, draw, run_trial
+from benchmarks.paper.convergence import RANGES, Job, claims_of, draw, run_trial
 from benchmarks.paper.selling import envelope_claims, saturation
 from benchmarks.paper.setting import Fleet
 from benchmarks.paper.timing import Pair, Timing
@@ -71,3 +72,17 @@ def test_the_envelopes_claims():
     )
     assert first_hour[2:] == ("1.00 MW, against a median of 5.00 MW later", True)
     assert growth[2:] == ("absorb +10%, inject +0% over the day", False)
+
+
+@pytest.mark.parametrize(
+    ("taylor", "wang", "gap", "verdicts"),
+    [
+        (1e-3, 1e-2, 0.0, [True, True]),
+        (1e-9, 2e-9, 0.0, [True, False]),
+        (-0.04, -0.05, 0.03, [False, True]),  # both below the bound
+        (-0.001, -0.02, 0.03, [None, None]),  # either may be the optimum
+    ],
+)
+def test_an_open_gap_leaves_a_verdict_on_convergence_open(taylor, wang, gap, verdicts):
+    differences = {"taylor": np.array([[taylor]]), "wang": np.array([[wang]])}
+    assert [claim.holds for claim in claims_of("", differences, np.array([gap]))] == verdicts

@@ -9,7 +9,7 @@ import numpy as np
 from loky import cpu_count, get_reusable_executor
 
 import v2gpyomo
-from benchmarks.markdown import number, table
+from benchmarks.markdown import table
 from benchmarks.paper.figures import convergence
 from benchmarks.paper.setting import Claim, Findings, Fleet, Sizes, fixed_count
 
@@ -29,7 +29,7 @@ class Job(NamedTuple):
 
 class Reference(NamedTuple):
     objective: float
-    gap: float | None
+    gap: float
 
 
 @dataclass(frozen=True)
@@ -84,7 +84,10 @@ def figure_5(sizes: Sizes, scratch: Path) -> Findings:
         for fleet in sizes.searched
     }
     tables = _search_table(searches.values(), references), _final_table(finals, references)
-    claims = [claim for regime, each in differences.items() for claim in _claims(regime, each)]
+    claims = []
+    for regime, each in differences.items():
+        gaps = [references[fleet].gap for fleet in sizes.converging if fleet.regime == regime]
+        claims += claims_of(regime, each, np.array(gaps))
     return Findings(claims, "\n\n".join(tables), {"figure-5": convergence(differences)})
 
 
@@ -120,7 +123,7 @@ def _spread(sizes: Sizes, function: Callable, items: list, *shared: object) -> l
 def _reference(fleet: Fleet, scratch: Path, limit: float) -> Reference:
     options = {"method": "monolithic", "complementarity": "integer", "gap": 1e-6, "time_limit": limit}
     result = v2gpyomo.solve(fleet.load(scratch), workers=1, **options)
-    return Reference(result.objective, result.gap)
+    return Reference(result.objective, 1.0 if result.gap is None else result.gap)
 
 
 def run_trial(job: Job, scratch: Path) -> Trial:
@@ -153,7 +156,7 @@ def _final_table(trials: list[Trial], references: dict[Fleet, Reference]) -> str
         reference = references[trial.job.fleet]
         rows.append(
             [
-                *(trial.job.fleet, f"{reference.objective:,.2f}", number(reference.gap, ".2%")),
+                *(trial.job.fleet, f"{reference.objective:,.2f}", f"{reference.gap:.2%}"),
                 *(
                     trial.job.algorithm.title(),
                     f"{trial.differences(reference)[-1]:+.1e}",
@@ -176,20 +179,24 @@ def _final_table(trials: list[Trial], references: dict[Fleet, Reference]) -> str
     )
 
 
-def _claims(regime: str, differences: dict[str, np.ndarray]) -> list[Claim]:
-    taylor, wang = (np.abs(differences[name][:, -1]) for name in ("taylor", "wang"))
-    ahead, behind = (taylor < wang - _TIE).sum(), (taylor > wang + _TIE).sum()
+def claims_of(regime: str, differences: dict[str, np.ndarray], gaps: np.ndarray) -> list[Claim]:
+    """The integer optimum lies between a reference and its bound. A verdict must hold wherever it lies."""
+    taylor, wang = (differences[name][:, -1] + [0 * gaps, gaps] for name in ("taylor", "wang"))
+    least, most = np.abs(np.clip(0, *taylor)).max(), np.abs(taylor).max()
+    lead = np.abs(wang) - np.abs(taylor)
+    ahead, behind = (lead > _TIE).all(axis=0).sum(), (lead < -_TIE).all(axis=0).sum()
+    unknown = (np.ptp(lead, axis=0) > 2 * _TIE) & (lead.prod(axis=0) < 0)
     return [
         Claim(
             "5",
             "Taylor is within about 1e-3 of the integer objective after 800 iterations",
-            f"{taylor.max():.1e} at worst, after {differences['taylor'].shape[1]} ({regime})",
-            bool(taylor.max() < _ORDER_OF_CLAIM),
+            f"{np.abs(taylor[0]).max():.1e} at worst, after {differences['taylor'].shape[1]} ({regime})",
+            True if most < _ORDER_OF_CLAIM else False if least > _ORDER_OF_CLAIM else None,
         ),
         Claim(
             "5",
             "Taylor converges better than Wang",
-            f"closer on {ahead} of {len(taylor)} fleets, further on {behind} ({regime})",
-            bool(ahead > behind),
+            f"closer on {ahead} of {len(gaps)} fleets, further on {behind} ({regime})",
+            None if ahead == behind and unknown.any() else bool(ahead > behind),
         ),
     ]

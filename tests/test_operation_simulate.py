@@ -135,22 +135,16 @@ def test_only_stations_with_news_are_solved_again(tmp_path):
     assert figures["cost"] == pytest.approx(8, abs=1e-3)
 
 
-@pytest.mark.parametrize(("gap", "stations_solved"), [(10.0, 2 + 2), (1e-4, 2 + 2 + 2)])
-def test_under_a_fleet_term_a_plan_is_kept_only_if_that_is_proven(
-    tmp_path, monkeypatch, gap, stations_solved
-):
-    monkeypatch.setattr("v2gpyomo.operation.keeping._LARGE_FLEET", 2)
+def test_under_a_fleet_term_news_at_one_station_moves_the_others(tmp_path):
     scenario = load_day(
         tmp_path,
         "[objective.tracking]\n[model]\nterminal_price = 100\nshortfall_price = 100\n",
         vehicles=FLAT.replace("efficiency", "efficiency,final_kwh") + ",0\nb,south,40,10,10,1,22",
         bookings="a,2024-06-04T03:00,2024-06-04T04:00,11,2024-06-04T01:30",
     )
-    result = simulate(scenario, gap=gap, hindsight=False)
-    # Car b draws a flat 2 kW, until car a wants 1 kWh at 02:00. A new plan for both spreads that out.
-    kept, anew = [2, 2, 3, 2, 2, 2], [2, 2, 2.25, 2.25, 2.25, 2.25]
-    assert result.plan.fleet_power == pytest.approx(kept if gap > 1 else anew, abs=1e-2)
-    assert 6 * result.extra["simulation"]["stations_solved_a_plan"] == pytest.approx(stations_solved)
+    # Car b draws a flat 2 kW, until car a wants 1 kWh at 02:00. The new plan spreads that out.
+    power = simulate(scenario, gap=1e-6, hindsight=False).plan.fleet_power
+    assert power == pytest.approx([2, 2, 2.25, 2.25, 2.25, 2.25], abs=1e-3)
 
 
 def test_a_failed_window_follows_the_last_plan_and_says_so(tmp_path, monkeypatch):

@@ -42,8 +42,6 @@ class Checkpoint:
         arrays: dict[str, Any] = {name: getattr(record, name) for name in _RECORD}
         for name, part in (("orders", memory.orders), ("grounds", memory.grounds)):
             arrays |= {f"{name}.{key}": value for key, value in vars(part).items()} if part else {}
-        if memory.price is not None:
-            arrays["price"] = memory.price
         self.path.parent.mkdir(parents=True, exist_ok=True)
         draft = self.path.with_name(f".v2gpyomo-{uuid.uuid4().hex[:12]}")
         try:
@@ -70,7 +68,7 @@ class Checkpoint:
                     getattr(record, name)[...] = arrays[name]
                 record.step = head["step"]
                 orders, grounds = _rebuilt(Orders, "orders", arrays), _rebuilt(Grounds, "grounds", arrays)
-                return Memory(orders, grounds, arrays.get("price"), Log(**head["log"]))
+                return Memory(orders, grounds, Log(**head["log"]))
             cause = "holds an unfinished run with other data or options. Repeat that run to finish it, or"
         except (ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile, zlib.error):
             cause = "is damaged, or no checkpoint. Move it away, or"

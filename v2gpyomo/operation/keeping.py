@@ -15,8 +15,6 @@ from v2gpyomo.verification.physics import trip_positions
 _SAME = 1e-4  # kW and kWh
 # Terms that are a sum over stations and steps, or carry their past in the window's data.
 _SEPARABLE = {"energy_cost", "self_consumption", "peak_shaving", "demand_charge", "degradation", "readiness"}
-_FLEET_LEVEL = {"intraday_cost", "tracking", "flexibility_call"}
-_LARGE_FLEET = 500  # cars; in a smaller fleet with a fleet-level term, an hour's news moves every plan
 
 
 @dataclass(frozen=True)
@@ -30,12 +28,11 @@ class Grounds:
 def can_keep(scenario: Scenario) -> bool:
     config = scenario.config
     own = config.model.blocks or config.model.replace
-    terms = _SEPARABLE | _FLEET_LEVEL if len(scenario.vehicles) >= _LARGE_FLEET else _SEPARABLE
-    return not own and config.terms.keys() <= terms and not config.terms.get("peak_shaving", {}).get("after")
-
-
-def is_coupled(scenario: Scenario) -> bool:
-    return bool(scenario.config.terms.keys() & _FLEET_LEVEL)
+    return (
+        not own
+        and config.terms.keys() <= _SEPARABLE
+        and not config.terms.get("peak_shaving", {}).get("after")
+    )
 
 
 def demands(window: Scenario) -> np.ndarray:

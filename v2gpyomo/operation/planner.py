@@ -8,8 +8,7 @@ import numpy as np
 from v2gpyomo import clock
 from v2gpyomo.engine import Engine
 from v2gpyomo.errors import SolveError
-from v2gpyomo.operation.coupling import among_others, bound_at
-from v2gpyomo.operation.keeping import Grounds, can_keep, demands, is_coupled, stale_stations
+from v2gpyomo.operation.keeping import Grounds, can_keep, demands, stale_stations
 from v2gpyomo.operation.record import Orders, Record
 from v2gpyomo.results.result import Result
 from v2gpyomo.results.yardsticks import charge_on_arrival
@@ -39,7 +38,6 @@ class Memory:
 
     orders: Orders | None = None  # the last valid plan
     grounds: Grounds | None = None  # of those orders, if they can be kept
-    price: np.ndarray | None = None  # of fleet power, over the steps of those orders
     log: Log = field(default_factory=Log)
 
 
@@ -47,7 +45,6 @@ class Memory:
 class _Draft:
     orders: Orders
     grounds: Grounds | None
-    price: np.ndarray | None = None
     stopped: bool = False
 
 
@@ -71,46 +68,32 @@ class Planner:
                 self._note(window, _TIME_UP, LAST_PLAN)
                 return standing
             self._note(window, _TIME_UP, BEST_SO_FAR)
-        memory.orders, memory.price = draft.orders, draft.price
-        memory.grounds = None if draft.stopped else draft.grounds
+        memory.orders, memory.grounds = draft.orders, None if draft.stopped else draft.grounds
         return draft.orders
 
     def _plan_anew(self, window: Scenario, first: int) -> _Draft:
-        # Not from the last price: ADMM's own start, from samples of the fleet, takes under half the time.
+        # Not from the last fleet price: ADMM's own start, from samples of the fleet, needs fewer sweeps.
         result = self._solve(window)
-        price = None if result.marginal_price is None else result.marginal_price * window.dt
         grounds = Grounds(demands(window), result.plan.energy) if can_keep(window) else None
-        return _Draft(Orders.of(window, result.plan, first), grounds, price, bool(result.stopped))
+        return _Draft(Orders.of(window, result.plan, first), grounds, bool(result.stopped))
 
     def _amend(self, window: Scenario, power: np.ndarray) -> _Draft | None:
-        """The last plan, with the stations that have news solved again. None if that will not do."""
+        """The last plan, with the stations that have news solved again. None if it cannot be kept."""
         last, grounds, first = self.memory.orders, self.memory.grounds, power.shape[1]
         if not (last and grounds and last.end == first + window.steps):
             return None
         elapsed = first - last.first
-        price = None if self.memory.price is None else self.memory.price[elapsed:]
         strayed = np.abs(power[:, last.first :] - last.power[:, :elapsed]).max(axis=1)
         stale = window.stations.index[stale_stations(window, grounds, strayed)]
         orders = replace(last.since(first), location=window.location)
         grounds = Grounds(demands(window), grounds.energy[:, elapsed:].copy())
         if stale.empty:
-            return _Draft(orders, grounds, price)
-        coupled = is_coupled(window)
-        result = self._solve(
-            among_others(window, stale, orders.power) if coupled else window.only_stations(stale)
-        )
+            return _Draft(orders, grounds)
+        result = self._solve(window.only_stations(stale))
         cars = window.vehicles.index.get_indexer(result.scenario.vehicles.index)
         orders.power[cars] = result.plan.charge - result.plan.discharge
         grounds.energy[cars] = result.plan.energy
-        if coupled and not result.stopped and not self._proven(window, orders, price):
-            return None
-        return _Draft(orders, grounds, price, bool(result.stopped))
-
-    def _proven(self, window: Scenario, orders: Orders, price: np.ndarray | None) -> bool:
-        if price is None:
-            return False
-        cost = self._cost(window, orders, orders.first)
-        return cost - bound_at(self.engine, window, price) <= self.engine.options.gap * max(1.0, abs(cost))
+        return _Draft(orders, grounds, bool(result.stopped))
 
     def _solve(self, window: Scenario) -> Result:
         result, log = self.engine.solve(window), self.memory.log

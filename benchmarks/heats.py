@@ -43,7 +43,10 @@ def plan(
 def _worth_its_time(heat: Heat, main_size: int, fewest_days: int) -> bool:
     if heat.days > fewest_days:
         return heat.entrant == "auto" and heat.cars == main_size and heat.regime != HARD
-    return heat.cars <= main_size or (heat.regime != HARD and heat.entrant != "monolithic")
+    if heat.cars > main_size and heat.regime == HARD:
+        return False
+    slow = heat.cars > main_size or (heat.regime == HARD and heat.cars >= TARGET_CARS)
+    return not slow or heat.entrant not in ("monolithic", "admm")  # `auto` is one of them
 
 
 def time_limit(heat: Heat) -> float:

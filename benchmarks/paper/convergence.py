@@ -8,10 +8,9 @@ from typing import NamedTuple
 import numpy as np
 from loky import cpu_count, get_reusable_executor
 
-import v2gpyomo
 from benchmarks.markdown import table
 from benchmarks.paper.figures import convergence
-from benchmarks.paper.setting import Claim, Findings, Fleet, Sizes, fixed_count
+from benchmarks.paper.setting import Claim, Findings, Fleet, Sizes, fixed_count, solve_alone
 
 # The powers of ten between which each parameter is drawn.
 RANGES = {"taylor": {"taylor_rho": (-6, 0), "taylor_gamma": (-4, 1)}, "wang": {"wang_rho": (-4, 0)}}
@@ -122,17 +121,13 @@ def _spread(sizes: Sizes, function: Callable, items: list, *shared: object) -> l
 
 def _reference(fleet: Fleet, scratch: Path, limit: float) -> Reference:
     options = {"method": "monolithic", "complementarity": "integer", "gap": 1e-6, "time_limit": limit}
-    result = v2gpyomo.solve(fleet.load(scratch), workers=1, **options)
+    result = solve_alone(fleet.load(scratch), **options)
     return Reference(result.objective, 1.0 if result.gap is None else result.gap)
 
 
 def run_trial(job: Job, scratch: Path) -> Trial:
     admm = fixed_count(job.iterations) | job.parameters
-    result = v2gpyomo.solve(
-        job.fleet.load(scratch), method="admm", complementarity=job.algorithm, workers=1, admm=admm
-    )
-    if result.stopped:
-        raise KeyboardInterrupt
+    result = solve_alone(job.fleet.load(scratch), method="admm", complementarity=job.algorithm, admm=admm)
     own = result.history[result.history["phase"] == job.algorithm]
     return Trial(job, own["objective"].to_numpy(), own["complementarity_error"].iloc[-1], result.objective)
 

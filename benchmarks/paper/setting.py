@@ -9,6 +9,8 @@ import plotly.graph_objects as go
 
 import v2gpyomo
 from benchmarks.entrants.plain_pyomo import RHO
+from v2gpyomo.clock import interrupted
+from v2gpyomo.results.result import Result
 from v2gpyomo.scenario.scenario import Scenario
 
 # Equations 19 to 23 with none of the product's accelerations.
@@ -26,6 +28,16 @@ NO_PROOF = 1e6  # as `gap`: the paper's ADMM spends no time on a bound
 
 def fixed_count(iterations: int) -> dict[str, Any]:
     return PAPER_ADMM | {"eps_abs": 0.0, "eps_rel": 0.0, "max_iterations": iterations}
+
+
+def solve_alone(scenario: Scenario, **options: Any) -> Result:
+    """In one process. `solve` answers Ctrl-C with its best schedule, which is no measurement."""
+
+    def give_up_if_interrupted(_: str) -> None:
+        if interrupted.is_set():
+            raise KeyboardInterrupt
+
+    return v2gpyomo.solve(scenario, progress=give_up_if_interrupted, workers=1, **options)
 
 
 class Fleet(NamedTuple):
@@ -68,7 +80,7 @@ class Sizes:
 FULL = Sizes(
     limit=8,
     decomposed=[*grid("tracking", (36, 144, 360), (6, 18)), Fleet("surplus", 12, 18)],
-    decomposed_plain=[Fleet("tracking", 12, 6), Fleet("tracking", 360, 18)],
+    decomposed_plain=[Fleet("tracking", 12, 6), *grid("tracking", (36, 360), (18,))],
     timed=[*grid("tracking", (36, 144, 577), (6, 18)), Fleet("surplus", 12, 18)],
     timed_plain=[Fleet("tracking", 36, 18)],
     timed_iterations=30,

@@ -9,7 +9,16 @@ from benchmarks.entrants.common import Answer
 from benchmarks.entrants.plain_pyomo import solve_miqp, solve_textbook_admm
 from benchmarks.markdown import NOTHING, number, table
 from benchmarks.paper.figures import heatmaps
-from benchmarks.paper.setting import NO_PROOF, PAPER_ADMM, Claim, Findings, Fleet, Sizes, fixed_count
+from benchmarks.paper.setting import (
+    NO_PROOF,
+    PAPER_ADMM,
+    Claim,
+    Findings,
+    Fleet,
+    Sizes,
+    fixed_count,
+    solve_alone,
+)
 from v2gpyomo.scenario.scenario import Scenario
 from v2gpyomo.verification.check import check
 
@@ -127,12 +136,12 @@ def figure_4(sizes: Sizes, scratch: Path) -> Findings:
 
 def _whole_run(scenario: Scenario, limit: float, **options: Any) -> Timing:
     try:
-        result = v2gpyomo.solve(scenario, complementarity="integer", workers=1, time_limit=limit, **options)
+        result = solve_alone(scenario, complementarity="integer", time_limit=limit, **options)
     except v2gpyomo.SolveError:  # doing nothing is always feasible, so only time can have run out
         return Timing(limit, stopped=True)
-    _unless_interrupted(result.stopped)
     sweeps = int((result.history["phase"] == "integer").sum())
-    unfinished = bool(result.stopped) or sweeps >= PAPER_ADMM["max_iterations"]
+    # `stopped` is not set once the gap is met, which with NO_PROOF is always.
+    unfinished = bool(result.stopped) or result.seconds >= limit or sweeps >= PAPER_ADMM["max_iterations"]
     return Timing(result.seconds, unfinished, result.objective, sweeps)
 
 
@@ -144,18 +153,11 @@ def _plain_run(scenario: Scenario, answer: Answer) -> Timing:
 def _iteration(scenario: Scenario, limit: float, complementarity: str, iterations: int) -> Timing:
     options = {"method": "admm", "gap": NO_PROOF, "admm": fixed_count(iterations), "time_limit": limit}
     try:
-        result = v2gpyomo.solve(scenario, complementarity=complementarity, workers=1, **options)
+        result = solve_alone(scenario, complementarity=complementarity, **options)
     except v2gpyomo.SolveError:
         return Timing(limit / iterations, stopped=True)
-    _unless_interrupted(result.stopped)
     each = result.history["seconds"].diff()[result.history["phase"] == complementarity]
     return Timing(each.mean()) if len(each) else Timing(limit / iterations, stopped=True)
-
-
-def _unless_interrupted(stopped: str | None) -> None:
-    """`solve` answers Ctrl-C with its best schedule, which must not pass for a measurement."""
-    if stopped == "interrupted":
-        raise KeyboardInterrupt
 
 
 def _cells(pair: Pair) -> list[object]:
@@ -163,8 +165,9 @@ def _cells(pair: Pair) -> list[object]:
 
 
 def _claims(figure: str, statement: str, ratio: float, pairs: list[Pair]) -> list[Claim]:
-    """One for the largest fleet of each code and regime."""
-    largest = {(p.code, p.fleet.regime): p for p in sorted(pairs, key=lambda p: p.fleet.cars * p.fleet.steps)}
+    """One for each code and regime: its largest fleet, of those with a ratio if there are any."""
+    ordered = sorted(pairs, key=lambda p: (p.ratio_text != "unknown", p.fleet.cars * p.fleet.steps))
+    largest = {(p.code, p.fleet.regime): p for p in ordered}
     return [
         Claim(figure, statement, f"{p.ratio_text} ({p.code}; {p.fleet})", p.at_most(_ROUGHLY * ratio))
         for _, p in sorted(largest.items(), reverse=True)

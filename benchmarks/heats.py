@@ -52,6 +52,8 @@ def _worth_its_time(heat: Heat, main_size: int, fewest_days: int) -> bool:
 def time_limit(heat: Heat) -> float:
     if heat.entrant in PEERS:
         return 20 if heat.cars < TARGET_CARS else 30
+    if heat.entrant == "flex":
+        return 400
     return 30 if heat.entrant in OURS and heat.regime == HARD else 300
 
 

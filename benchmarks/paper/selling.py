@@ -10,7 +10,7 @@ from benchmarks.paper.setting import Claim, Findings, Sizes
 from benchmarks.running import FLEX_PRICES
 
 NOON = 12
-_ENVELOPE_PRICES = FLEX_PRICES[::3]  # with 255 and 377.5, which the paper compares
+_ENVELOPE_PRICES = FLEX_PRICES[3::3]  # with 255 and 377.5, which the paper compares
 _PAPER_SATURATION = {"absorb": 210, "inject": 250}
 _LITTLE = 0.05  # a share that counts as "no significant change", or as "negligible"
 

@@ -12,7 +12,8 @@ from benchmarks.tables import outcome
 
 Records = Mapping[Heat, Record]
 _EASY = ("cost", "tracking")
-_ROUNDING = 1e-6  # of a gap that is worked out again from six decimals
+_BEST_ROUNDING = 0.17
+_DECIMALS = 1e-6  # of a gap that is worked out again from six decimals
 
 
 @dataclass(frozen=True)
@@ -82,8 +83,14 @@ def _hard(records: Records, cars: int) -> Iterator[Target]:
         return
     flaw = "no valid schedule" if not ours.valid else "over a minute" if (ours.wall or inf) > 60 else ""
     excess = ours.objective / relaxed.bound - 1 if ours.objective and relaxed.bound else None
+    least = ours.bound / relaxed.bound - 1 if ours.bound and relaxed.bound else 0
+    beyond = f"no schedule can meet it, since the proven bound is {least:.1%} above" * (
+        least > _BEST_ROUNDING
+    )
     name = f"`auto`, {HARD}, {cars:,} cars, within a minute: "
-    yield Target(name + "cost above the tightened relaxation", excess, 0.17, None, flaw, ".1%")
+    yield Target(
+        name + "cost above the tightened relaxation", excess, _BEST_ROUNDING, None, flaw or beyond, ".1%"
+    )
     yield Target(name + "proven gap", ours.gap, None, 0.01, flaw, ".1%")
 
 
@@ -107,4 +114,4 @@ def _flaw(record: Record) -> str:
         return ""
     if not record.valid:
         return "no valid schedule"
-    return "" if record.gap is not None and record.gap <= GAP + _ROUNDING else "gap not proven"
+    return "" if record.gap is not None and record.gap <= GAP + _DECIMALS else "gap not proven"

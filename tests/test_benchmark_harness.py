@@ -91,7 +91,10 @@ def test_the_hard_regime_and_the_sweep():
     hard = judged(
         solved("auto", "surplus", 144, 31, bound=95), solved("baseline", "surplus", 144, 1, bound=80)
     )
-    assert hard == [(0.25, "**missed**"), (0.05, "aim missed")]
+    assert hard == [
+        (0.25, "**missed**: no schedule can meet it, since the proven bound is 18.8% above"),
+        (0.05, "aim missed"),
+    ]
     sweep = judged(
         solved("flex", "cost", 1440, 96, iterations=480),
         solved("baseline", "cost", 1440, 9, phases={"solve": 2}),

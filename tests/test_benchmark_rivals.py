@@ -93,3 +93,11 @@ def test_pypsa_reaches_the_optimum(name):
     answer = solve_pypsa(scenario, 60)
     assert valid_cost(scenario, answer) == pytest.approx(optimum, abs=1e-4)
     assert answer.bound == pytest.approx(optimum, abs=1e-4)
+
+
+def test_pypsa_agrees_with_the_baseline_on_quarter_hours(tmp_path):
+    pytest.importorskip("pypsa")
+    from benchmarks.entrants.pypsa_network import solve_pypsa
+
+    scenario = v2gpyomo.load(v2gpyomo.generate(6, tmp_path / "fleet"))
+    assert valid_cost(scenario, solve_pypsa(scenario, 60)) == pytest.approx(solve_baseline(scenario).bound)

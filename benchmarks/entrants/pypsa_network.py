@@ -43,7 +43,7 @@ class FleetNetwork:
         self.scenario, self.battery, self.network = scenario, batteries(scenario), pypsa.Network()
         self.cars, self.stations = "car " + scenario.vehicles.index, "station " + scenario.stations.index
         self.network.set_snapshots(range(scenario.steps))
-        self.network.snapshot_weightings.loc[:, :] = scenario.dt
+        self.network.snapshot_weightings = self.network.snapshot_weightings * scenario.dt
         self.network.add("Bus", [*self.cars, *self.stations])
         self._meters()
         self._batteries()

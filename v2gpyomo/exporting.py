@@ -56,6 +56,9 @@ def _write_matrix(model: Any, path: Path) -> None:
                 f"{row.name} is nonlinear, which LP and MPS files cannot hold. Export to .dat instead."
             )
     ids = [*model.vehicles, *model.stations]
+    for component in list(model.component_objects(descend_into=False)):
+        if component.is_reference():  # the MPS writer would list its members twice
+            model.del_component(component)
     # Pyomo's names keep only letters and digits, so other ids could collide.
     readable = all(each.isascii() and each.isalnum() and len(each) < 60 for each in ids)
     model.write(str(path), io_options={"symbolic_solver_labels": readable})

@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from v2gpyomo.compile.part import Part, join
-from v2gpyomo.compile.program import starts_of
+from v2gpyomo.compile.program import Program, starts_of
 from v2gpyomo.methods.subproblem import Point
 
 
@@ -26,16 +26,26 @@ def tie(
         side, cost=side.cost / scale, hessian=None if side.hessian is None else side.hessian / scale
     )
     joined = join([*parts, replace(fleet, program=side)])
-    steps = joined.power.shape[1]
-    signs = np.broadcast_to(
-        np.r_[np.full(len(joined.power) - 1, -1.0), 1 / scale][:, None], joined.power.shape
-    )
-    step = np.broadcast_to(np.arange(steps), joined.power.shape)
+    # A step that no fleet-level block looks at gets an empty row: each full one makes the solve much slower.
+    tied = _in_use(side)[fleet.power[0]]
+    signs = np.outer(np.r_[np.full(len(joined.power) - 1, -1.0), 1 / scale], tied)
+    step = np.broadcast_to(np.arange(len(tied)), signs.shape)
     rows = sp.csr_matrix(
-        (signs.ravel(), (step.ravel(), joined.power.ravel())), shape=(steps, len(joined.program.cost))
+        (signs.ravel(), (step.ravel(), joined.power.ravel())), (len(tied), len(joined.program.cost))
     )
-    level = np.zeros(steps) + others / scale
+    rows.eliminate_zeros()
+    level = tied * others / scale
     return replace(joined, program=joined.program.with_rows(rows, level, level))
+
+
+def _in_use(program: Program) -> np.ndarray:
+    used = (program.cost != 0) | np.isfinite(program.lower) | np.isfinite(program.upper)
+    used[program.matrix.indices] = True
+    if program.hessian is not None:
+        used[program.hessian.indices] = True
+    for row in program.nonlinear:
+        used[row.columns] = True
+    return used
 
 
 def untie(point: Point, parts: Sequence[Part]) -> tuple[list[Point], np.ndarray]:

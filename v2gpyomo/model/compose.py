@@ -135,6 +135,8 @@ def without_fleet_blocks(config: Config, only_terms: bool = False) -> Config:
 
 def abstract_model(*blocks: BlockFunction) -> pyo.AbstractModel:
     """An abstract model of these blocks, in this order, that minimises the sum of their costs."""
+    import pyomo.environ  # noqa: F401  (so that it can read data files)
+
     model = compose(map(describe, blocks)).model
     model.total_cost = pyo.Objective(rule=total_cost)
     return model

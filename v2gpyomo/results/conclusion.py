@@ -39,7 +39,13 @@ def conclude(scenario: Scenario, run: Run, method: str, stopped: str | None, jud
 
     terms, bound = dict(verdict.terms), run.bound
     objective = sum(terms.values())
-    if whole and plan is plans[0] and not verdict.breaches and not run.loose_costs:
+    if (
+        whole
+        and plan is plans[0]
+        and not verdict.breaches
+        and not run.loose_costs
+        and options.complementarity != "relaxed"
+    ):
         edits = run.cost_of_points() - objective
         if abs(edits) > _SAME_COST * max(1.0, sum(map(abs, terms.values()))):
             terms["model_edits"], objective = edits, objective + edits

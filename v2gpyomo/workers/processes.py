@@ -16,6 +16,8 @@ from v2gpyomo.workers.pool import Pool
 
 # The workers fill the cores; BLAS threads inside them would only get in each other's way.
 _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+# loky takes a worker that grows for one that leaks, and would restart it without its residents.
+_ENVIRONMENT = _ONE_THREAD | {"LOKY_MAX_MEMORY_LEAK_SIZE": str(10**15)}
 _POLL_SECONDS = 0.1
 _DIED = "a worker process died, perhaps for lack of memory. Run again, with fewer workers or --method admm."
 
@@ -27,7 +29,7 @@ class ProcessPool(Pool):
         super().__init__()
         self.size = size
         self._workers = [
-            ProcessPoolExecutor(1, initializer=_start, initargs=(os.getpid(),), env=_ONE_THREAD)
+            ProcessPoolExecutor(1, initializer=_start, initargs=(os.getpid(),), env=_ENVIRONMENT)
             for _ in range(size)
         ]
         # Submitted at once, so that the workers start while the caller compiles.

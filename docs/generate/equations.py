@@ -1,0 +1,129 @@
+"""A block's rules as text: each is called with symbols in place of indices, parameters and variables."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pyomo.core as pyo
+
+from v2gpyomo.model.data import index_names
+
+LETTERS = {"vehicles": "v", "stations": "s", "steps": "t", "instants": "t"}
+RELATION, SUM, PRODUCT, POWER, ATOM = range(5)
+FUNCTIONS = {"minimum": "min", "maximum": "max"}
+
+
+def _operator(sign: str, level: int, reflected: bool = False) -> Any:
+    def apply(self: "Text", other: Any) -> "Text":
+        left, right = (other, self) if reflected else (self, other)
+        if sign == " + " and (_is_zero(left) or _is_zero(right)):
+            if _is_zero(left) and self.over:  # Python's sum() starts with 0
+                return Text(f"Σ({self.text} for {self.over})")
+            return self
+        tight = level + (sign in (" - ", " / ", "^"))
+        over = self.over or getattr(other, "over", None)
+        return Text(f"{_shown(left, level)}{sign}{_shown(right, tight)}", level, over)
+
+    return apply
+
+
+class Text:
+    constant = 0.0  # `span` looks at it
+
+    def __init__(self, text: str, level: int = ATOM, over: str | None = None) -> None:
+        self.text, self.level, self.over = text, level, over
+
+    __add__, __radd__ = _operator(" + ", SUM), _operator(" + ", SUM, True)
+    __sub__, __rsub__ = _operator(" - ", SUM), _operator(" - ", SUM, True)
+    __mul__, __rmul__ = _operator(" · ", PRODUCT), _operator(" · ", PRODUCT, True)
+    __truediv__, __pow__ = _operator(" / ", PRODUCT), _operator("^", POWER)
+    __le__, __ge__, __eq__ = (
+        _operator(" ≤ ", RELATION),
+        _operator(" ≥ ", RELATION),
+        _operator(" = ", RELATION),
+    )
+    __lt__, __gt__, __ne__ = (
+        _operator(" < ", RELATION),
+        _operator(" > ", RELATION),
+        _operator(" ≠ ", RELATION),
+    )
+    __and__ = _operator(" and ", RELATION)
+
+    def __neg__(self) -> "Text":
+        return Text(f"-{_shown(self, PRODUCT)}", PRODUCT, self.over)
+
+    def __array_ufunc__(self, function: np.ufunc, _: str, *arguments: Any) -> "Text":
+        return Text(f"{FUNCTIONS.get(function.__name__, function.__name__)}({_listed(arguments)})")
+
+    def __getitem__(self, index: Any) -> "Text":
+        index = index if isinstance(index, tuple) else (index,)
+        over = next((each.over for each in index if getattr(each, "over", None)), None)
+        return Text(f"{self.text}[{_listed(index)}]", over=over)
+
+    def __iter__(self) -> Iterator["Text"]:
+        member = {"parked": "v", "returning": "a", "stations": "s"}[self.text.split("[")[0]]
+        return iter([Text(member, over=f"{member} in {self.text}")])
+
+    def span(self) -> tuple["Text", "Text"]:
+        return Text(f"least({self.text})"), Text(f"most({self.text})")
+
+
+class Symbols:
+    def __getattr__(self, name: str) -> Text:
+        return Text(name)
+
+
+def _is_zero(value: Any) -> bool:
+    return type(value) is int and value == 0
+
+
+def _shown(value: Any, level: int = RELATION) -> str:
+    if not isinstance(value, Text):
+        return f"{value:g}"
+    return value.text if value.level >= level else f"({value.text})"
+
+
+def _listed(values: Any) -> str:
+    return ", ".join(map(_shown, values))
+
+
+def letters(model: pyo.AbstractModel, sets: tuple[str, ...]) -> list[str]:
+    """The index letters of a product of sets."""
+    found = []
+    for name in sets:
+        if name in LETTERS or name == "trips":
+            found += LETTERS.get(name, "va")
+        else:
+            subset = model.component(name)
+            found += letters(model, getattr(subset, "over", None) or subset.source.over)
+    return found
+
+
+def signature(model: pyo.AbstractModel, name: str) -> str:
+    index = letters(model, index_names(model.component(name)))
+    return f"{name}[{', '.join(index)}]" if index else name
+
+
+def statement(model: pyo.AbstractModel, name: str) -> str | None:
+    """What a component says, or None if it is plain data."""
+    component, m, head = model.component(name), Symbols(), signature(model, name)
+    sets = index_names(component)
+    index = tuple(map(Text, letters(model, sets)))
+    where = "".join(f"   on {each}" for each in sets if each not in LETTERS)
+    if component.ctype is pyo.Constraint:
+        return component.rule(m, index).text + where
+    if component.ctype is pyo.Var:
+        if component._rule_domain(m, index, None) is pyo.Binary:
+            return f"{head} ∈ {{0, 1}}{where}"
+        least, most = component._rule_bounds(m, index) if component._rule_bounds else (None, None)
+        sides = [_shown(side) for side in (least, Text(head), most) if side is not None]
+        return " ≤ ".join(sides) + ("   free" if len(sides) == 1 else "") + where
+    if hasattr(component, "where"):
+        index = tuple(map(Text, letters(model, component.over)))
+        within = "".join(f" in {each}" for each in component.over if each not in LETTERS)
+        return f"{name} = {{({_listed(index)}){within}: {component.where(m, *index).text}}}"
+    if getattr(component, "role", None) == "cost":
+        return f"cost += {component._rule(m, index).text}   summed over {', '.join(sets)}"
+    if component.ctype in (pyo.Expression, pyo.Param) and component._rule is not None:
+        return f"{head} = {component._rule(m, index).text}"
+    return None

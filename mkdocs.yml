@@ -1,0 +1,34 @@
+site_name: v2gpyomo
+exclude_docs: |
+  generate/
+theme:
+  name: readthedocs
+  highlightjs: false  # it would be fetched from the web
+validation:
+  omitted_files: warn
+  anchors: warn
+nav:
+  - index.md
+  - tutorial.md
+  - Data:
+      - importing.md
+      - input-files.md
+      - series.md
+      - synthetic-fleets.md
+      - scenario-reference.md
+  - Model:
+      - mathematics.md
+      - own-blocks.md
+      - methods.md
+      - solvers.md
+      - cluster.md
+  - Answers:
+      - results.md
+      - flexibility.md
+      - operation.md
+      - ocpp.md
+  - Evidence:
+      - benchmarks.md
+      - paper.md
+  - api.md
+  - architecture.md

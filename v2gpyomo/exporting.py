@@ -1,7 +1,5 @@
 """A scenario as a file for other tools: Pyomo data for the abstract models, or LP or MPS for any solver."""
 
-import os
-import tempfile
 from collections.abc import Iterator
 from dataclasses import replace
 from math import isinf
@@ -15,6 +13,7 @@ from v2gpyomo.errors import InputError
 from v2gpyomo.model.compose import compose
 from v2gpyomo.model.data import read_data, sourced
 from v2gpyomo.model.declare import describe
+from v2gpyomo.results.folder import whole_file
 from v2gpyomo.scenario.scenario import Scenario
 from v2gpyomo.solving import with_options
 
@@ -35,14 +34,11 @@ def export(
         raise InputError(f'"{format}" is no format for a scenario. End the file in .dat, .lp or .mps.')
     if out.is_dir() or out.resolve() in [path.resolve() for path in scenario.inputs]:
         raise InputError(f"{out} is a folder or an input. Name a new file, such as fleet.{format}.")
-    out.parent.mkdir(parents=True, exist_ok=True)
-    with tempfile.TemporaryDirectory(dir=out.parent) as drafts:
-        draft = Path(drafts) / f"draft.{format}"
+    with whole_file(out, f".{format}") as draft:  # Pyomo tells the format by the ending
         if format == "dat":
             draft.write_text("".join(_pyomo_data(scenario, station)), encoding="utf-8")
         else:
             _write_matrix(build(scenario, station), draft)
-        os.replace(draft, out)
     return out
 
 
@@ -98,7 +94,7 @@ def _pyomo_data(scenario: Scenario, station: str | None) -> Iterator[str]:
 
 
 def _with_every_term(scenario: Scenario, fleet: bool) -> Scenario:
-    """The abstract models list all terms. Those that the scenario does not have get a weight or price of 0."""
+    """The abstract models list all terms. Those that the scenario lacks get a weight or price of 0."""
     objective = dict(scenario.config.terms)
     for term in map(describe, blocks.TERMS):
         if term.name not in objective and (fleet or term.level == "station"):

@@ -1,7 +1,6 @@
 """A schedule as `SetChargingProfile` requests for OCPP 2.1, 2.0.1 and 1.6."""
 
 import json
-import uuid
 from collections.abc import Iterator
 from numbers import Integral
 from pathlib import Path
@@ -11,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from v2gpyomo.errors import InputError, Problem
+from v2gpyomo.results.folder import whole_file
 from v2gpyomo.results.reading import read_result
 from v2gpyomo.results.result import Result
 from v2gpyomo.results.wording import count
@@ -202,13 +202,8 @@ def _write(document: dict[str, Any], out: Path, folder: Path | None) -> None:
         raise InputError(
             f"{out} lies in the result folder, which the next plan replaces. Write it elsewhere."
         )
-    out.parent.mkdir(parents=True, exist_ok=True)
-    draft = out.with_name(f".v2gpyomo-{uuid.uuid4().hex[:12]}")
-    try:
+    with whole_file(out) as draft:
         draft.write_text(json.dumps(document, indent=1) + "\n", encoding="utf-8")
-        draft.replace(out)
-    finally:
-        draft.unlink(missing_ok=True)
 
 
 def _is_export(path: Path) -> bool:

@@ -5,7 +5,6 @@ import inspect
 import json
 import os
 import time
-import uuid
 import zipfile
 import zlib
 from contextlib import suppress
@@ -22,6 +21,7 @@ from v2gpyomo.operation.keeping import Grounds
 from v2gpyomo.operation.planner import Log, Memory
 from v2gpyomo.operation.policy import Policy
 from v2gpyomo.operation.record import Orders, Record
+from v2gpyomo.results.folder import whole_file
 from v2gpyomo.scenario.scenario import Scenario
 
 _RECORD = ("power", "energy", "shortfall", "station_power")
@@ -42,16 +42,10 @@ class Checkpoint:
         arrays: dict[str, Any] = {name: getattr(record, name) for name in _RECORD}
         for name, part in (("orders", memory.orders), ("grounds", memory.grounds)):
             arrays |= {f"{name}.{key}": value for key, value in vars(part).items()} if part else {}
-        self.path.parent.mkdir(parents=True, exist_ok=True)
-        draft = self.path.with_name(f".v2gpyomo-{uuid.uuid4().hex[:12]}")
-        try:
-            with draft.open("wb") as file:
-                np.savez(file, head=json.dumps(head), **arrays)
-                file.flush()
-                os.fsync(file.fileno())
-            draft.replace(self.path)
-        finally:
-            draft.unlink(missing_ok=True)
+        with whole_file(self.path) as draft, draft.open("wb") as file:
+            np.savez(file, head=json.dumps(head), **arrays)
+            file.flush()
+            os.fsync(file.fileno())
         # So that saving takes no more than a twentieth of the run.
         self._due = time.monotonic() + max(1.0, 20 * (time.monotonic() - began))
 

@@ -1,6 +1,5 @@
 """The HTML report, and its figures for use in Python."""
 
-import uuid
 from datetime import datetime
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -11,6 +10,7 @@ from v2gpyomo.errors import InputError, did_you_mean
 from v2gpyomo.report import flex_figures
 from v2gpyomo.report.close_up import cars_by_interest
 from v2gpyomo.report.page import render, schedule_figures
+from v2gpyomo.results.folder import whole_file
 from v2gpyomo.results.reading import read_result
 from v2gpyomo.results.result import Result
 
@@ -23,12 +23,8 @@ if TYPE_CHECKING:
 def write_report(path: str | Path, result: Result, flex: "FlexResult | None" = None) -> Path:
     """Write the report as one HTML file that opens offline, whole or not at all."""
     path = Path(path)
-    draft = path.with_name(f".v2gpyomo-{uuid.uuid4().hex[:12]}")
-    try:
+    with whole_file(path) as draft:
         draft.write_text(render(result, flex), encoding="utf-8")
-        draft.replace(path)
-    finally:
-        draft.unlink(missing_ok=True)
     return path
 
 

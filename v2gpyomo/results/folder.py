@@ -1,4 +1,4 @@
-"""Output folders, written whole or not at all, and never over anything that is the user's."""
+"""Output written whole or not at all. A folder never replaces anything that is the user's."""
 
 import json
 import os
@@ -52,8 +52,7 @@ def whole_folder(
     """A new directory to fill. It takes the place of `out` if the block ends without an exception."""
     inputs = tuple(inputs)
     folder = check_destination(out, kind=kind, inputs=inputs, carried=carried)
-    folder.parent.mkdir(parents=True, exist_ok=True)
-    draft = folder.with_name(f".v2gpyomo-{uuid.uuid4().hex[:12]}")
+    draft = _draft_beside(folder)
     draft.mkdir()
     try:
         yield draft
@@ -65,6 +64,22 @@ def whole_folder(
         _swap(draft, folder)
     finally:
         shutil.rmtree(draft, ignore_errors=True)
+
+
+@contextmanager
+def whole_file(path: Path, draft_suffix: str = "") -> Iterator[Path]:
+    """A new file to write. It takes the place of `path` if the block ends without an exception."""
+    draft = _draft_beside(path).with_suffix(draft_suffix)
+    try:
+        yield draft
+        draft.replace(path)
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def _draft_beside(path: Path) -> Path:
+    path.parent.mkdir(parents=True, exist_ok=True)
+    return path.with_name(f".v2gpyomo-{uuid.uuid4().hex[:12]}")
 
 
 def _swap(draft: Path, folder: Path) -> None:

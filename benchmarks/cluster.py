@@ -19,6 +19,7 @@ from typing import Any
 import psutil
 
 import v2gpyomo
+from benchmarks import markdown
 from benchmarks.loopback import LoopbackCluster
 from v2gpyomo.engine import Engine
 from v2gpyomo.solving import with_options
@@ -109,8 +110,7 @@ def measured_table(local: Trial, cluster: Trial) -> str:
         return label, cell(local), cell(cluster)
 
     _, sent, received = cluster.meter.typical(_SWEEP)
-    return _table(
-        ("measured", "local processes", "cluster on loopback"),
+    rows = [
         both("a sweep (median)", lambda trial: _time(trial.meter.typical(_SWEEP)[0])),
         both("a call with no work (median)", lambda trial: _time(trial.meter.typical(_NO_WORK)[0])),
         ("sent to the workers in a sweep", "", _size(sent)),
@@ -123,7 +123,8 @@ def measured_table(local: Trial, cluster: Trial) -> str:
         both("the whole solve", lambda trial: _time(trial.result.seconds)),
         both("objective", lambda trial: f"{trial.result.objective:.6f}"),
         both("status", lambda trial: trial.result.status),
-    )
+    ]
+    return markdown.table(("measured", "local processes", "cluster on loopback"), rows)
 
 
 def estimated_table(half: Trial, full: Trial, cars: int, workers: int) -> str:
@@ -152,11 +153,7 @@ def estimated_table(half: Trial, full: Trial, cars: int, workers: int) -> str:
 
     columns = [column(*each) for each in ESTIMATES]
     header = ("estimate, not measured", *(f"{size:,} cars" for size, _ in ESTIMATES))
-    return _table(header, *((label, *(each[label] for each in columns)) for label in columns[0]))
-
-
-def _table(header: Sequence[str], *rows: Sequence[str]) -> str:
-    return "\n".join(f"| {' | '.join(row)} |" for row in (header, ["---"] * len(header), *rows))
+    return markdown.table(header, ((label, *(each[label] for each in columns)) for label in columns[0]))
 
 
 def _time(seconds: float) -> str:

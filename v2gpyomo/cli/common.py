@@ -78,6 +78,10 @@ def say(text: str = "", *, err: bool = False) -> None:
     typer.echo(_printable(text).encode(encoding, "backslashreplace").decode(encoding), err=err)
 
 
+def say_written(out: Path, report: bool) -> None:
+    say(f"\nWritten to {out}." + (f" Open {out / 'report.html'} in a browser." if report else ""))
+
+
 def warn(warnings: Iterable[str]) -> None:
     for warning in dict.fromkeys(warnings):
         say(f"Warning: {warning}", err=True)

@@ -62,7 +62,7 @@ def flex(
         journal.unlink(missing_ok=True)
     common.warn(result.baseline.warnings)
     _show(result)
-    common.say(f"\nWritten to {out}." + (f" Open {out / 'report.html'} in a browser." if report else ""))
+    common.say_written(out, report)
 
 
 def _numbers(option: str, text: str, kind: Callable[[str], Any]) -> list:

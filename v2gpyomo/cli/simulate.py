@@ -71,4 +71,4 @@ def simulate(
         checkpoint.unlink(missing_ok=True)
     common.warn(result.warnings)
     show_summary(result)
-    common.say(f"\nWritten to {out}." + (f" Open {out / 'report.html'} in a browser." if report else ""))
+    common.say_written(out, report)

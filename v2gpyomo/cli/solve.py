@@ -40,4 +40,4 @@ def solve(
         result.write(out, report=report)
     common.warn(result.warnings)
     show_summary(result)
-    common.say(f"\nWritten to {out}." + (f" Open {out / 'report.html'} in a browser." if report else ""))
+    common.say_written(out, report)

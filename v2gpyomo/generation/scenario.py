@@ -10,8 +10,8 @@ from v2gpyomo.errors import InputError, Problem
 from v2gpyomo.generation.bookings import make_bookings
 from v2gpyomo.generation.fleet import REGIMES, make_stations, make_vehicles, station_sizes
 from v2gpyomo.generation.series import make_series
-from v2gpyomo.results.csv_text import iso_times
 from v2gpyomo.results.folder import whole_folder
+from v2gpyomo.tables.writer import iso_times
 
 START = pd.Timestamp("2024-06-04", tz="Europe/Zurich")
 _MOST_DAYS = 3660

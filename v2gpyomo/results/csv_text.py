@@ -13,24 +13,13 @@ import numpy as np
 import pandas as pd
 
 from v2gpyomo.tables.formulas import guard
+from v2gpyomo.tables.writer import iso_times
 
 _Piece = tuple[np.ndarray, np.ndarray]  # texts as bytes, padded with zeros; a position for each row
 _NEEDS_QUOTES = re.compile(r'[",;\t\r\n]')  # some spreadsheets split at semicolons and tabs too
 _THREE_DIGITS = np.array([b"%03d" % number for number in range(1000)])
 _LARGEST_FIXED = 1e9  # beyond it, a float has no six decimals to give
 _BYTES_AT_ONCE = 4_000_000
-
-
-def iso_times(times: pd.Series | pd.DatetimeIndex) -> np.ndarray:
-    """ISO 8601 to the second, with the offset; empty for NaT."""
-    codes, distinct = pd.factorize(pd.DatetimeIndex(times))
-    local = distinct.tz_localize(None)
-    kinds, minutes = pd.factorize((local - distinct.tz_convert(None)) // pd.Timedelta(minutes=1))
-    offsets = np.array(
-        [f"{'-' if m < 0 else '+'}{abs(m) // 60:02}:{abs(m) % 60:02}" for m in minutes], object
-    )
-    clock = np.datetime_as_string(local.to_numpy(), unit="s").astype(object)
-    return np.append(clock + offsets[kinds], "")[codes]
 
 
 def write_csv(path: Path, table: pd.DataFrame, *, exact: bool = False) -> None:

@@ -13,10 +13,10 @@ import numpy as np
 import pandas as pd
 
 from v2gpyomo.errors import InputError, Problem
-from v2gpyomo.results.csv_text import iso_times
 from v2gpyomo.scenario.config import Config
 from v2gpyomo.scenario.horizon import time_grid
 from v2gpyomo.scenario.scenario import Scenario
+from v2gpyomo.tables.writer import iso_times
 
 SNAPSHOT = "scenario.json.gz"
 _CONFIG_KEYS = {"currency", "model", "objective"}

@@ -21,7 +21,7 @@ def write_table(frame: pd.DataFrame, path: str | Path, decimals: int = 6) -> Non
 
 def _cells(column: pd.Series, decimals: int) -> np.ndarray:
     if pd.api.types.is_datetime64_any_dtype(column):
-        return _iso_times(column)
+        return iso_times(column)
     codes, values = pd.factorize(column)
     texts = [_text(value, decimals) for value in values.tolist()]
     return np.array([*texts, ""], dtype=object)[codes]  # the code of a missing value is -1
@@ -35,9 +35,9 @@ def _text(value: Any, decimals: int) -> str:
     return value.isoformat() if hasattr(value, "isoformat") else str(value)
 
 
-def _iso_times(column: pd.Series) -> np.ndarray:
-    """To the second, with the offset if there is a zone. Much faster than `isoformat` on each."""
-    codes, times = pd.factorize(column)
+def iso_times(column: pd.Series | pd.DatetimeIndex) -> np.ndarray:
+    """ISO 8601 to the second, with the offset if there is a zone; empty for NaT. Faster than `isoformat`."""
+    codes, times = pd.factorize(pd.DatetimeIndex(column))
     clock = times.tz_localize(None)
     texts = np.datetime_as_string(clock.to_numpy("datetime64[s]")).astype(object)
     if times.tz is not None:

@@ -4,7 +4,6 @@ import os
 import shutil
 from dataclasses import replace
 from pathlib import Path
-from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -12,8 +11,11 @@ import pytest
 from small_fleet import FILES, HORIZON, hand_plan, load_fleet, result_of
 
 import v2gpyomo
+from v2gpyomo.flex.result import FlexResult
 from v2gpyomo.report import write_report
+from v2gpyomo.results.yardsticks import charge_on_arrival
 
+COMMUTERS = Path(__file__).parents[1] / "scenarios" / "commuters"
 HOSTILE = "</script><img src=x onerror=alert(1)><b>&amp;%{y}"
 HISTORY = pd.DataFrame(
     {
@@ -35,7 +37,7 @@ def result(tmp_path_factory):
 
 @pytest.fixture(scope="module")
 def flex(result):
-    """The fields of a flexibility result, with numbers that are easy to find again."""
+    """A flexibility result with numbers that are easy to find again."""
     times = result.scenario.times
     rows = [
         (times[slot], direction, price, power, np.nan if slot else power / 2, power * price / 1000, 0.1, 0.0)
@@ -54,7 +56,7 @@ def flex(result):
         "price_per_mwh": 250.0,
         "volume_mw": 0.004,
     }
-    return SimpleNamespace(
+    return FlexResult(
         baseline=result,
         envelope=envelope,
         profiles=np.arange(32.0).reshape(8, 4),
@@ -95,6 +97,13 @@ def test_flex_figures(flex):
     assert values(figures["call_costs"], "Revenue") == [0.01, 1]
     with pytest.raises(v2gpyomo.InputError, match="no slot starts"):
         v2gpyomo.figures(flex, slot="2024-06-04T01:00")
+
+
+def test_a_simulation_draws_the_yardstick_whose_cost_it_states():
+    result = v2gpyomo.simulate(COMMUTERS, "perfect", replan_hours=12, hindsight=False)
+    rule = charge_on_arrival(result.scenario, to_full=True)
+    power = values(v2gpyomo.figures(result)["fleet_power"], "Charging to full on arrival")
+    assert power[:-1] == pytest.approx(rule.fleet_power)
 
 
 def test_ticks_show_local_time_when_the_clocks_change():
@@ -212,3 +221,16 @@ def test_the_flex_page_lets_one_pick_a_slot(open_report, flex):
     assert drawn(page, "price_curve", "inject, mean") == [5, 11]
     page.select_option("#slot", index=0)
     assert drawn(page, "price_curve", "inject, mean") == [2, 8]
+
+
+def test_the_page_of_a_solved_and_stored_flex_study(open_report, tmp_path):
+    product = {"block_hours": 1, "min_mw": 0.005, "step_mw": 0.001}
+    scenario = v2gpyomo.load(COMMUTERS, {"products.small": product})
+    solved = v2gpyomo.flexibility(scenario, prices=[10, 250], hours=[0, 12])
+    flex = v2gpyomo.read_flex(solved.write(tmp_path / "offer", report=False))
+    page = open_report(flex.baseline, flex)
+    assert page.locator("#bids tr").count() - 1 == len(solved.bids) > 0
+    for index, (_, calls) in enumerate(solved.envelope.query("direction == 'inject'").groupby("start")):
+        page.select_option("#slot", index=index)
+        assert drawn(page, "price_curve", "inject, mean") == pytest.approx(list(calls["power_kw"]), abs=1e-4)
+        assert drawn(page, "price_curve", "inject, firm") == pytest.approx(list(calls["firm_kw"]), abs=1e-4)

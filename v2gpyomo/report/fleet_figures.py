@@ -19,9 +19,8 @@ def fleet_power(result: Result) -> Spec:
     if scenario.base_kw.any():
         powers.append((line("Load less solar, no cars", style.GREY, width=1.2), scenario.base_kw.sum(axis=0)))
     if result.on_arrival is not None:
-        powers.append(
-            (line("Charging on arrival", style.ORANGE, width=1.5), charge_on_arrival(scenario).fleet_power)
-        )
+        rule = charge_on_arrival(scenario, to_full="simulation" in result.extra)
+        powers.append((line(_on_arrival_label(result), style.ORANGE, width=1.5), rule.fleet_power))
     powers.append((line("This schedule", style.BLUE, width=2.5, **style.FILLED), result.plan.fleet_power))
     if (reference := _term_profile(scenario, "tracking", "reference_kw")) is not None:
         powers.append((line("Reference", style.INK, "dash", 1.5), reference))
@@ -55,6 +54,10 @@ def fleet_power(result: Result) -> Spec:
     )
 
 
+def _on_arrival_label(result: Result) -> str:
+    return "Charging to full on arrival" if "simulation" in result.extra else "Charging on arrival"
+
+
 def _term_profile(scenario: Scenario, term: str, key: str) -> np.ndarray | None:
     if term not in scenario.config.terms:
         return None
@@ -77,7 +80,7 @@ def costs(result: Result) -> Spec:
         }
         for label, colour, terms in (
             ("This schedule", style.BLUE, result.terms),
-            ("Charging on arrival", style.ORANGE, result.on_arrival),
+            (_on_arrival_label(result), style.ORANGE, result.on_arrival),
         )
         if terms is not None
     ]

@@ -36,7 +36,8 @@ def tiles(result: Result) -> list[Tile]:
     currency, short = result.scenario.config.currency, len(result.short_trips)
     found = [Tile("Cost", amount(result.objective), currency, "all terms of the objective")]
     if result.saving is not None and result.on_arrival_cost is not None:
-        detail = f"charging on arrival costs {amount(result.on_arrival_cost)}"
+        rule = "charging to full" if "simulation" in result.extra else "charging on arrival"
+        detail = f"{rule} costs {amount(result.on_arrival_cost)}"
         found.append(Tile("Saving", amount(result.saving), currency, detail))
     gap = "unknown" if result.gap is None else wording.gap(result.gap).replace("under ", "< ")
     quality = Tile(
@@ -64,9 +65,10 @@ def flex_answer(flex: "FlexResult") -> str:
     for direction, rows in flex.envelope[flex.envelope["price_per_mwh"] == price].groupby("direction"):
         least, most = amount(rows["power_kw"].min(), 1), amount(rows["power_kw"].max(), 1)
         ranges.append(f"{direction} {most} kW" if least == most else f"{direction} {least} to {most} kW")
+    varies = ", depending on its time" if flex.envelope["start"].nunique() > 1 else ""
     return (
         f"At {price:g} {flex.baseline.scenario.config.currency}/MWh the fleet can {' or '.join(ranges)}, "
-        f"on average over a slot of {flex.slot_hours:g} h. "
+        f"on average over a slot of {flex.slot_hours:g} h{varies}. "
         "Each slot is offered on its own: a call in one slot uses energy that the next would need."
     )
 

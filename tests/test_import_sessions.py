@@ -73,8 +73,8 @@ def test_json_with_gmt_stamps_a_local_zone_and_sessions_with_no_user(tmp_path):
         "siteID": "0002",
         "stationID": "2-39-1",
         "timezone": "America/Los_Angeles",
-        "userID": "000000915",
-        "userInputs": [{"userID": 915}],
+        "userID": "000000042",
+        "userInputs": [{"userID": 42}],
     }
     anonymous = record | {"sessionID": "s2", "userID": None, "userInputs": None}
     log = write(tmp_path, json.dumps([record, anonymous]), name="log.json")
@@ -83,7 +83,7 @@ def test_json_with_gmt_stamps_a_local_zone_and_sessions_with_no_user(tmp_path):
     assert float(table(report, "bookings")[0]["energy_kwh"]) == pytest.approx(2.125 * 0.95, abs=1e-3)
     assert column(report, "stations", "station") == ["0002"]
     assert [(row["line"], row["reason"]) for row in table(report, "dropped")] == [("2", "no car")]
-    assert "000000915" not in all_text(report.folder)
+    assert "000000042" not in all_text(report.folder)
 
 
 def test_sessions_and_bookings_are_not_mixed(tmp_path):

@@ -52,9 +52,9 @@ def test_a_terminal_asks_once_and_forgives_wrong_answers(export, monkeypatch):
 def test_the_manuals_commands_give_a_solved_week_and_the_text_that_it_shows(tmp_path, monkeypatch):
     shutil.copytree(DOCS / "samples", tmp_path / "docs" / "samples")
     monkeypatch.chdir(tmp_path)
-    script = "".join(re.findall(r"```sh\n(.*?)```", MANUAL, re.S)).replace("\\\n", " ")
-    results = [run(*shlex.split(line)[1:]) for line in script.splitlines() if line.startswith("v2gpyomo")]
-    assert len(results) > 3 and [result.exit_code for result in results] == [0] * len(results)
+    script = re.search(r"```console\n(.*?)```", MANUAL, re.S)[1].replace("\\\n", " ")
+    results = [run(*shlex.split(line)[2:]) for line in script.splitlines()]
+    assert [result.exit_code for result in results] == [0, 0, 0]
     assert re.search(r"```text\n(.*?)```", MANUAL, re.S)[1] in results[0].stdout
 
     assert json.loads(Path("out/week-result/summary.json").read_text())["status"] in ("optimal", "feasible")

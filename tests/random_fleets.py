@@ -18,7 +18,8 @@ TERMS = {
     "degradation": "price = 0.02",
     "intraday_cost": 'buy_price = "retail"\nsell_price = "other"\nweight = 0.5',
     "tracking": 'reference_kw = "plan"\nweight = 0.01',
-    "flexibility_call": "start = 2024-06-04T01:00:00\nend = 2024-06-04T02:30:00\nreference_kw = 6\nprice_per_mwh = 300",
+    "flexibility_call": "start = 2024-06-04T01:00:00\nend = 2024-06-04T02:30:00\n"
+    "reference_kw = 6\nprice_per_mwh = 300",
 }
 
 

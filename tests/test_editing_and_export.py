@@ -1,7 +1,6 @@
 """Concrete models, the files in models/, and exported files in other tools."""
 
 import json
-import re
 import runpy
 import subprocess
 import sys
@@ -87,15 +86,10 @@ def test_an_infeasible_edit_is_named():
 def test_plain_pyomo_solve_gives_the_optimum(tmp_path):
     v2gpyomo.export(CASES / "one-charger", tmp_path / "fleet.dat")
     command = [str(Path(sys.executable).with_name("pyomo")), "solve", str(ROOT / "models" / "monolithic.py")]
-    done = subprocess.run(
-        [*command, "fleet.dat", "--solver", "highs", "--summary"],
-        cwd=tmp_path,
-        capture_output=True,
-        text=True,
-        check=True,
-    )
-    value = re.search(r"total_cost.*?True : *(\S+)", done.stdout, re.DOTALL)
-    assert float(value[1]) == near(expected("one-charger"))
+    arguments = ["fleet.dat", "--solver", "highs", "--save-results", "found.json"]
+    subprocess.run([*command, *arguments], cwd=tmp_path, check=True)
+    found = json.loads((tmp_path / "found.json").read_text())
+    assert found["Problem"][0]["Upper bound"] == near(expected("one-charger"))
 
 
 @pytest.mark.parametrize("seed", [1, 5, 7, 9])

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pandas as pd
+import pyomo.core as pyo
 import pytest
 from oracle import Oracle
 from random_fleets import CASES, near, random_fleet
@@ -125,7 +126,7 @@ def test_bids_step_up_in_the_products_sizes():
         ["absorb", 20, 5],
         ["absorb", 40, 7],
     ]
-    assert "1 of 2" in note and "1.000 MW short" in note and "1,250 cars" in note
+    assert "1 of 2" in note and "1.000 MW short" in note and "1,250 such cars" in note
     both, _ = make_bids("x", product.model_copy(update={"symmetric": True, "min_mw": 2}), firm, 1000)
     assert both[["direction", "price_per_mwh", "volume_mw"]].values.tolist() == [
         ["both", 30, 2],
@@ -213,3 +214,14 @@ def test_bad_calls_are_refused(tmp_path, arguments, message):
         app, ["flex", str(CASES / "arbitrage"), "--out", str(tmp_path / "out"), *arguments]
     )
     assert done.exit_code == 2 and message in done.stderr
+
+
+def test_a_fleet_blocks_rows_stay_in_the_baseline_and_its_cost_goes():
+    @v2gpyomo.block(level="fleet")
+    def capped(model):
+        model.cap = pyo.Constraint(model.steps, rule=lambda m, t: m.fleet_power[t] <= 4)
+        v2gpyomo.cost(model, model.steps)(lambda m, t: 5 * m.fleet_power[t] ** 2)
+
+    result = v2gpyomo.flexibility(CASES / "arbitrage", [500], [0], blocks=[capped])
+    assert result.baseline.plan.fleet_power[:2] == near([4, 4]) and "capped" in result.notes[0]
+    assert result.envelope["power_kw"].tolist() == [0, near(14)]

@@ -48,7 +48,7 @@ def test_admm_agrees_with_the_monolithic_solve(tracking, sample_start):
 
 def test_auto_says_what_it_chose(tracking, monkeypatch):
     assert v2gpyomo.solve(tracking).notes[0].startswith("Chose monolithic")
-    monkeypatch.setattr(choice, "MONOLITHIC_PARTS", 1)
+    monkeypatch.setattr(choice, "MONOLITHIC_WORK", 1)
     assert v2gpyomo.solve(tracking, gap=0.02).method == "admm"
     alone = replace(tracking, config=tracking.config.model_copy(update={"objective": {}}))
     assert (v2gpyomo.solve(alone).method, v2gpyomo.solve(alone).iterations) == ("admm", 1)

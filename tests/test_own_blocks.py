@@ -9,6 +9,7 @@ import pandas as pd
 import pyomo.core as pyo
 import pytest
 from oracle import Oracle
+from pyomo.gdp import Disjunction
 from random_fleets import CASES, near
 
 import v2gpyomo
@@ -104,7 +105,7 @@ def test_a_fleet_level_term_with_a_key(method):
 
 def test_cuts_are_left_out_where_a_replaced_block_breaks_them():
     def leaky(model):
-        """Half of what is charged is lost, so a nearly full battery takes more than the built-in cut allows."""
+        """Half of what is charged is lost, so a nearly full battery takes more than the cut allows."""
         model.start = pyo.Constraint(model.vehicles, rule=lambda m, v: m.energy[v, 0] == 35)
 
         @model.Constraint(model.vehicles, model.steps)
@@ -244,3 +245,64 @@ def test_the_taper_slows_only_the_cars_that_have_one(tmp_path):
         limit < 10
     ].any()
     assert (plan.charge[1] > 11 * (1 - 0.8 * (plan.energy[1, 1:] / 58 - 0.6) / 0.4) + 0.1).any()
+
+
+def each_step(rule, name="rows"):
+    return lambda model: model.add_component(name, pyo.Constraint(model.vehicles, model.steps, rule=rule))
+
+
+def with_disjunction(model):
+    model.either = Disjunction(
+        model.vehicles, rule=lambda m, v: [[m.charge[v, 0] == 0], [m.charge[v, 0] >= 9]]
+    )
+
+
+def with_hidden_cost(model):
+    @model.Block()
+    def inner(b):
+        cost(b)(lambda b: b.model().charge["a", 0])
+
+
+@pytest.mark.parametrize(
+    ("own", "message"),
+    [
+        (each_step(lambda m, v, t: m.discharge[v, t] <= 0, "meter_reading"), 'both declare "meter_reading"'),
+        (each_step(lambda m, v, t: m.discharge[v, t] <= 0, "import_limit"), 'both declare "import_limit"'),
+        (each_step(lambda m, v, t: m.discharge["x", t] <= 0), "one station at a time"),
+        (lambda model: model.charge_mode.deactivate(), "abstract here"),
+        (
+            lambda model: model.add_component("k", pyo.Var(within=pyo.RangeSet(0, 9, 3))),
+            "real, integer or binary",
+        ),
+        (lambda model: model.add_component("own", pyo.Objective(rule=lambda m: 0)), "@cost instead"),
+        (with_disjunction, "not supported"),
+        (with_hidden_cost, "would not count"),
+    ],
+)
+def test_what_would_be_overlooked_is_refused(own, message):
+    with pytest.raises(InputError, match=message):
+        v2gpyomo.solve(CASES / "arbitrage", blocks=[own])
+
+
+@pytest.mark.parametrize(
+    "action",
+    [
+        lambda m: m.discharge["a", 2].fix(0),
+        lambda m: m.discharge["a", 2].setub(0),
+        lambda m: m.add_component("late", pyo.Constraint(expr=m.discharge["a", 2] <= 0)),
+    ],
+)
+def test_what_a_build_action_does_is_solved_and_verified(action):
+    def scripted(model):
+        model.script = pyo.BuildAction(rule=action)
+
+    result = v2gpyomo.solve(CASES / "arbitrage", blocks=[scripted])
+    assert result.objective == near(0.1 * 10 / 0.95**2 - 0.3 * 10)
+    assert v2gpyomo.verify(result.scenario, v2gpyomo.solve(CASES / "arbitrage"))
+
+
+def test_a_block_file_imports_its_neighbour_in_workers_too(tmp_path):
+    source = "from neighbour import most\n" + NO_DISCHARGE.replace("<= 0", "<= most()")
+    folder = with_file(tmp_path, "arbitrage", source, "no_discharge")
+    (folder / "neighbour.py").write_text("def most():\n    return 2\n")
+    assert v2gpyomo.solve(folder, workers=2).plan.discharge.max() == near(2)

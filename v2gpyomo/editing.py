@@ -24,6 +24,7 @@ from v2gpyomo.model.compose import Composition, Formulation, compose, total_cost
 from v2gpyomo.model.data import instantiate, read_data
 from v2gpyomo.model.declare import describe
 from v2gpyomo.model.groups import Group, station_groups
+from v2gpyomo.model.support import require_supported
 from v2gpyomo.results.plan import Plan
 from v2gpyomo.results.result import Result
 from v2gpyomo.scenario.options import ModelOptions
@@ -166,7 +167,9 @@ def _read(model: pyo.ConcreteModel, formulation: Formulation) -> Reading:
         name = constraint.parent_component().local_name
         return max(CORE, *(side.tier(name) for side in formulation.sides))
 
-    return Reading(model, objectives[0].expr, tier)
+    require_supported(model)
+    with formulation.station.blaming("the model cannot be read"):
+        return Reading(model, objectives[0].expr, tier)
 
 
 def _stored_as(variable: Any, scenario: Scenario, model: pyo.ConcreteModel) -> tuple[str, str, str]:

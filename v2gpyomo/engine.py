@@ -1,14 +1,12 @@
-"""Compile, choose a method, run it, verify: the steps of a solve, with workers that can be kept for the next."""
+"""Compile, choose a method, run it, verify: the steps of a solve, on workers kept for the next."""
 
 import os
 import time
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass, replace
+from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import replace
 from functools import partial
 from typing import Any
-
-import numpy as np
 
 from v2gpyomo.clock import Deadline, OutOfTimeError
 from v2gpyomo.compile.fleet import CompiledFleet, checked_formulation, compile_fleet
@@ -30,14 +28,6 @@ from v2gpyomo.workers.pool import Pool
 
 Progress = Callable[[str], None]
 _CAR_STEPS_PER_WORKER = 6_000  # less work than this does not repay a process's start
-
-
-@dataclass(frozen=True)
-class WarmStart:
-    """What one solve can tell a similar one."""
-
-    price: np.ndarray | None = None  # of fleet power, per kW and step
-    rho: float | None = None
 
 
 class Engine:
@@ -81,7 +71,6 @@ class Engine:
     def solve(
         self,
         scenario: Scenario,
-        start: WarmStart | None = None,
         restrict: Callable[[CompiledFleet], CompiledFleet] = lambda compiled: compiled,
     ) -> Result:
         """`restrict` can narrow the compiled problem, say by holding columns at a baseline."""
@@ -90,7 +79,7 @@ class Engine:
         compiled = restrict(self.compile(scenario, formulation))
         try:
             held = self._after_first_solve(scenario, compiled, deadline, restrict)
-            result = self.solve_compiled(scenario, held, deadline, start, loose_costs=held is not compiled)
+            result = self.solve_compiled(scenario, held, deadline, loose_costs=held is not compiled)
         except InfeasibleError as error:
             stations = error.stations
             why = explained(lambda d: d.explain(scenario, formulation, compiled, stations))
@@ -102,20 +91,17 @@ class Engine:
         scenario: Scenario,
         compiled: CompiledFleet,
         deadline: Deadline,
-        start: WarmStart | None = None,
         judge: Judge | None = None,
         loose_costs: bool = False,
     ) -> Result:
-        method, run = self._run(scenario, compiled, deadline, start or WarmStart())
+        method, run = self._run(scenario, compiled, deadline)
         run.loose_costs = loose_costs
         self.progress("Verifying the schedule")
         with self._timed("verify"):
             result = conclude(scenario, run, method, deadline.reason, judge or partial(check_all, scenario))
         return replace(result, phases=dict(self._phases))
 
-    def _run(
-        self, scenario: Scenario, compiled: CompiledFleet, deadline: Deadline, start: WarmStart
-    ) -> tuple[str, Run]:
+    def _run(self, scenario: Scenario, compiled: CompiledFleet, deadline: Deadline) -> tuple[str, Run]:
         name, method, notes = choose_method(compiled, self.options)
         toolbox = self.toolbox(deadline)
         require_solver(compiled, name, self.options, toolbox)
@@ -125,11 +111,11 @@ class Engine:
             run = self.last_run = Run(
                 compiled.parts, compiled.fleet, cars, self.options, toolbox, pool, self.progress
             )
-            run.price, run.rho, run.notes = start.price, start.rho, [*notes, *compiled.notes]
-            try:
+            run.notes = [*notes, *compiled.notes]
+            pool.deadline = deadline
+            with suppress(OutOfTimeError):  # the run holds the best so far
                 method(run)
-            except OutOfTimeError:
-                pass  # the run holds the best so far
+            pool.deadline = Deadline()
         return name, run
 
     def _after_first_solve(
@@ -142,7 +128,7 @@ class Engine:
         objective = scenario.config.objective | {"peak_shaving": {"weight": 0.0}}
         first = replace(scenario, config=scenario.config.model_copy(update={"objective": objective}))
         cheap = restrict(self.compile(first, checked_formulation(first)))
-        _, run = self._run(first, cheap, deadline, WarmStart())
+        _, run = self._run(first, cheap, deadline)
         points = [point for point in run.points if point]
         if deadline.reason or len(points) < len(cheap.parts):
             raise SolveError(
@@ -189,11 +175,12 @@ def _detached(toolbox: Toolbox) -> Iterator[None]:
         processes: list[Any] = []
 
         def detach(function: Callable, program: Any, limits: Limits) -> Solution:
-            from v2gpyomo.workers.processes import Detached
+            from v2gpyomo.workers.processes import ProcessPool
 
             if not processes:
-                processes.append(stack.enter_context(Detached(toolbox.deadline)))
-            return processes[0].run(function, program, limits)
+                processes.append(stack.enter_context(ProcessPool(1)))
+                processes[0].deadline = toolbox.deadline
+            return processes[0].starmap(function, [(program, limits)])[0]
 
         toolbox.detach = detach
         yield

@@ -15,7 +15,7 @@ class Problem:
     key: tuple[str, ...] = ()  # the scenario key at fault, from which file and line are found
 
     def __str__(self) -> str:
-        place = ", ".join(filter(None, [self.file, self.line and f"line {self.line}"]))
+        place = ", ".join(filter(None, [self.file, f"line {self.line}" if self.line else None]))
         return f"{place}: {self.message}" if place else self.message
 
 

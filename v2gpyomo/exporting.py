@@ -49,7 +49,7 @@ def _write_matrix(model: Any, path: Path) -> None:
     for row in rows:
         if getattr(row, "body", row.expr).polynomial_degree() not in (0, 1, 2):
             raise InputError(
-                f"{row.name} is nonlinear, which LP and MPS files cannot hold. Export to .dat instead."
+                f"{row.name} is nonlinear, which LP and MPS cannot hold. Write the model from build as .nl."
             )
     ids = [*model.vehicles, *model.stations]
     for component in list(model.component_objects(descend_into=False)):

@@ -16,8 +16,8 @@ SECTIONS = {
     "Flexibility": "flexibility FlexResult read_flex",
     "Operation": "simulate plan export_ocpp",
     "Making scenarios": "import_bookings generate",
-    "Writing blocks": "block cost power subset key profile_key text_key time_key vehicle_column station_column "
-    "station_profile series_profile from_scenario abstract_model",
+    "Writing blocks": "block cost power subset key profile_key text_key time_key vehicle_column "
+    "station_column station_profile series_profile from_scenario abstract_model",
     "Errors": "InputError SolveError",
 }
 

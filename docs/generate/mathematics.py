@@ -48,7 +48,7 @@ A variable exists only where the data needs it, so the paper's three simplificat
 | no trip is one-way (strictly stationary) | every station is a problem of its own |
 | every station has enough chargers | no `plugged` |
 | no car can discharge | no `discharge`, no `charging` |
-| the last two hold, with no minimum power and no sell price above the buy price | LP, or QP if a term has a square |"""
+| the last two, no minimum power, and no sell price above the buy price | LP, or QP with a square |"""
 SECTIONS = {
     "Cars and stations": (*blocks.PHYSICS, blocks.power_balance, blocks.fleet_meter, blocks.fleet_balance),
     "Costs that are always there": (blocks.shortfall, blocks.terminal),

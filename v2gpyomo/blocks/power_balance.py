@@ -5,7 +5,7 @@ from v2gpyomo.model.declare import block, with_role
 
 @block(vectorised=True)
 def power_balance(model: pyo.AbstractModel) -> None:
-    """The meter reads load, solar power, the cars that are there, and every block's power terms (after 14)."""
+    """The meter reads load, solar power, the cars that are there, and every power term (section II-B)."""
     terms = [term.local_name for term in with_role(model, "power")]
 
     @model.Expression(model.stations, model.steps, doc="All that is behind the meter [kW]")

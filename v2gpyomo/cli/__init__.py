@@ -1,5 +1,6 @@
 """The command line. Each command is a file here, and imports what is heavy only when it runs."""
 
+import gc
 from collections.abc import Callable
 from typing import Annotated
 
@@ -71,4 +72,9 @@ def _top_level(
 
 
 def main() -> None:
-    app(prog_name="v2gpyomo")
+    # Imports make a great many objects and no garbage: scanning them, now and at exit, takes half a second.
+    gc.set_threshold(200_000)
+    try:
+        app(prog_name="v2gpyomo")
+    finally:
+        gc.freeze()

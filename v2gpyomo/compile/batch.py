@@ -18,7 +18,7 @@ class Scope:
     """The indices that a rule runs over or, below it, those that a sum inside the rule runs over."""
 
     size: int
-    bounds: Callable[[], tuple[np.ndarray, np.ndarray]]  # of all columns
+    bounds: Callable[[], tuple[np.ndarray, ...]]  # lower and upper, of all columns
     parent: Scope | None = None
     up: np.ndarray = field(default_factory=lambda: np.zeros(0, int))  # each index's place in the parent
     open_sums: int = 0
@@ -88,14 +88,14 @@ class Batch:
         return -self + other
 
     def __truediv__(self, other: Any) -> Batch:
-        return self * (1.0 / other) if self.terms else np.divide(self, other)
+        return self * (1.0 / other) if self.terms else _apply(np.divide, self, other)
 
     def __rtruediv__(self, other: Any) -> Batch:
-        return np.divide(other, self)
+        return _apply(np.divide, other, self)
 
     def __pow__(self, exponent: Any) -> Batch:
         squared = self.terms and not isinstance(exponent, Batch) and exponent == 2
-        return self * self if squared else np.float_power(self, exponent)
+        return self * self if squared else _apply(np.float_power, self, exponent)
 
     def __le__(self, other: Any) -> Any:
         return self._compared(other, np.less_equal, -np.inf, 0.0)
@@ -107,19 +107,19 @@ class Batch:
         return self._compared(other, np.equal, 0.0, 0.0)
 
     def __ne__(self, other: Any) -> Any:
-        return np.not_equal(self, other)
+        return _apply(np.not_equal, self, other)
 
     def __lt__(self, other: Any) -> Any:
-        return np.less(self, other)
+        return _apply(np.less, self, other)
 
     def __gt__(self, other: Any) -> Any:
-        return np.greater(self, other)
+        return _apply(np.greater, self, other)
 
     def __and__(self, other: Any) -> Batch:
-        return np.logical_and(self, other)
+        return _apply(np.logical_and, self, other)
 
     def __or__(self, other: Any) -> Batch:
-        return np.logical_or(self, other)
+        return _apply(np.logical_or, self, other)
 
     def __bool__(self) -> bool:
         raise NotVectorisedError("it branches on data")
@@ -173,7 +173,7 @@ class Batch:
     def _compared(self, other: Any, test: np.ufunc, lower: float, upper: float) -> Any:
         if self.terms or getattr(other, "terms", ()):
             return Relation(self - other, lower, upper)
-        return test(self, other)
+        return _apply(test, self, other)
 
     def _summed(self, parent: Scope) -> Batch:
         parent.open_sums -= 1
@@ -192,6 +192,10 @@ _REFLECTED = {
     "greater_equal": "__le__",
     "equal": "__eq__",
 }
+
+
+def _apply(function: np.ufunc, *arguments: Any) -> Any:
+    return function(*arguments)  # numpy hands it to Batch.__array_ufunc__
 
 
 def _scaled(term: Term, factor: Any) -> Term:

@@ -31,11 +31,6 @@ class Reading:
     """A concrete model as a program, with the Pyomo object behind each column and row."""
 
     def __init__(self, model: pyo.Block, objective: Any, tier: Callable[[Any], int]) -> None:
-        for other in (pyo.SOSConstraint, pyo.LogicalConstraint):
-            for found in model.component_objects(other, active=True):
-                raise InputError(
-                    f'"{found.name}" is a {other.__name__}. State it with binary variables instead.'
-                )
         self.variables = list(model.component_data_objects(pyo.Var))
         self.column = {id(variable): at for at, variable in enumerate(self.variables)}
         self.constraints: list[Any] = []  # linear, by row
@@ -147,7 +142,8 @@ class Reading:
         power = columns["station_power"]
         if group is NOBODY:
             power = np.array([[self.column[id(each)] for each in model.fleet_power.values()]])
-        others = [v for v in self.variables if name_of and v.parent_component().local_name not in SCHEDULE]
+        scheduled = set(np.concatenate([each.ravel() for each in columns.values()]).tolist())
+        others = [variable for at, variable in enumerate(self.variables) if name_of and at not in scheduled]
         sizes = (*self.program.matrix.shape[::-1], len(group.vehicles), len(group.stations))
         return Part(
             self.program,
@@ -166,7 +162,7 @@ def read_instance(composition: Composition, data: ModelData) -> tuple[pyo.Concre
     model = instantiate(composition, data)
 
     def tier(constraint: Any) -> int:
-        return composition.tier(constraint.parent_component().local_name)
+        return composition.tier(constraint.parent_component().name)
 
     with composition.blaming("the model cannot be compiled"):
         return model, Reading(model, total_cost(model), tier)

@@ -57,9 +57,8 @@ def compile_fleet(
     """`spread` shares out the work where stations must be built one by one."""
     formulation = formulation or checked_formulation(scenario)
     parts, notes = _compile_stations(scenario, formulation, spread)
-    fleet = formulation.fleet and compile_group(
-        formulation.fleet, read_data(formulation.fleet, scenario), NOBODY
-    )
+    side = formulation.fleet
+    fleet = compile_group(side, read_data(side, scenario), NOBODY) if side else None
     return CompiledFleet(parts, fleet, notes)
 
 

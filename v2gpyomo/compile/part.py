@@ -52,6 +52,10 @@ class Part:
     def group_costs(self, x: np.ndarray) -> np.ndarray:
         return self.constants + np.add.reduceat(self.program.column_costs(x), self.starts[:-1, COLUMNS])
 
+    def extent(self, group: int, axis: int) -> slice:
+        """A group's columns, rows, vehicles or stations."""
+        return slice(*self.starts[group : group + 2, axis])
+
     def groups(self, first: int, end: int) -> "Part":
         """Some consecutive groups, untied from the rest."""
         columns, rows, vehicles, stations = map(slice, self.starts[first], self.starts[end])

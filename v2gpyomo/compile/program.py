@@ -36,7 +36,7 @@ class Kind(NamedTuple):
 
 @dataclass(frozen=True)
 class NonlinearRow:
-    """lower <= tree <= upper. A tree is a number, ("variable", i) for `columns[i]`, or (operation, *trees)."""
+    """lower <= tree <= upper. A tree is a number, ("variable", i) for columns[i], or (operation, *trees)."""
 
     tree: Any
     columns: np.ndarray
@@ -115,11 +115,16 @@ class Program:
         hessian = None if self.hessian is None else _block(self.hessian, columns, columns)
         inside = [row for row in self.nonlinear if columns.start <= row.columns[0] < columns.stop]
         return Program(
-            *(values[columns].copy() for values in (self.cost, self.lower, self.upper, self.integer)),
-            _block(self.matrix, rows, columns),
-            *(values[rows].copy() for values in (self.row_lower, self.row_upper, self.tier)),
-            hessian if hessian is not None and hessian.nnz else None,
-            tuple(replace(row, columns=row.columns - columns.start) for row in inside),
+            cost=self.cost[columns].copy(),
+            lower=self.lower[columns].copy(),
+            upper=self.upper[columns].copy(),
+            integer=self.integer[columns].copy(),
+            matrix=_block(self.matrix, rows, columns),
+            row_lower=self.row_lower[rows].copy(),
+            row_upper=self.row_upper[rows].copy(),
+            tier=self.tier[rows].copy(),
+            hessian=hessian if hessian is not None and hessian.nnz else None,
+            nonlinear=tuple(replace(row, columns=row.columns - columns.start) for row in inside),
         )
 
 

@@ -201,9 +201,10 @@ class _Builder:
                 named[int(number)] = (name, self.groups[group].name, index_text(label))
         if not SCHEDULE.keys() <= placed.keys():
             raise NotVectorisedError("a variable of the schedule is missing")
+        sizes: list[Any] = [column_sizes, row_sizes, *self.sizes.values()]
         return Part(
             Program(cost, lower, upper, integer, matrix, row_lower, row_upper, tier, hessian),
-            np.column_stack([starts_of(each) for each in (column_sizes, row_sizes, *self.sizes.values())]),
+            np.column_stack([starts_of(each) for each in sizes]),
             constants,
             np.concatenate([group.vehicles for group in self.groups]),
             np.concatenate([group.stations for group in self.groups]),
@@ -217,7 +218,7 @@ class _Builder:
 def _by_group(pieces: list[tuple[np.ndarray, ...]], groups: int) -> tuple[np.ndarray, np.ndarray, list]:
     """Each item's new place, each group's size, and the items' arrays in the new order."""
     group, *arrays = map(np.concatenate, zip(*pieces, strict=True))
-    order = np.argsort(group, kind="stable")
+    order = np.argsort(group.astype(np.min_scalar_type(groups)), kind="stable")  # narrow, for a radix sort
     place = np.empty(len(order), np.int32)
     place[order] = np.arange(len(order))
     return place, np.bincount(group, minlength=groups), [values[order] for values in arrays]

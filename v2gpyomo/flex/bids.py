@@ -31,10 +31,10 @@ def make_bids(name: str, product: Product, firm: pd.DataFrame, cars: int) -> tup
     if len(short):
         best = float(short.max())
         note = (
-            f'"{name}": no bid in {len(short)} of {len(most)} blocks and directions. The best of them holds '
+            f'"{name}": no bid in {len(short)} of {len(most)} blocks and directions. The best of those holds '
             f"{best:.3f} MW after the margin, {product.min_mw - best:.3f} MW short of the least size of "
             f"{product.min_mw:g} MW."
         )
         if best > 0:
-            note += f" That would take about {np.ceil(cars * product.min_mw / best):,.0f} cars like these {cars:,}."
+            note += f" That would take about {np.ceil(cars * product.min_mw / best):,.0f} such cars."
     return bids[COLUMNS], note

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from functools import reduce
 from operator import add
+from typing import Any
 
 import numpy as np
 import pyomo.core as pyo
@@ -101,7 +102,7 @@ def _payment(call: Call, price_per_mwh: float, baseline: np.ndarray) -> BlockFun
         """Equation 31 with its reference out of reach: every kW of deviation is paid."""
         slot = range(call.start, call.end)
 
-        def deviation(m: pyo.Model, t: int) -> object:
+        def deviation(m: pyo.Model, t: int) -> Any:
             return call.sign * (m.fleet_power[t] - float(baseline[t]))
 
         model.paid_power = pyo.Var(doc="The mean deviation, or the one that is held throughout [kW]")
@@ -113,7 +114,7 @@ def _payment(call: Call, price_per_mwh: float, baseline: np.ndarray) -> BlockFun
             )
 
         @cost(model)
-        def payment(m: pyo.Model) -> object:
+        def payment(m: pyo.Model) -> Any:
             return -call.revenue(price_per_mwh, 1.0) * m.paid_power
 
     return flexibility_payment

@@ -23,7 +23,7 @@ class Responder:
         gap: float,
         nodes: int | None,
     ) -> None:
-        """`tariff`: the cost of a kW drawn and of one fed in, by station and step. `gap` is for each group."""
+        """`tariff`: the cost of a kW drawn and of one fed in, by station and step. `gap`: for a group."""
         self.part, self.baseline, self.tariff = part, baseline, tariff
         self.toolbox, self.gap, self.nodes = toolbox, gap, nodes
         self.free_from: int | None = None
@@ -37,10 +37,10 @@ class Responder:
         )
 
     def schedule(self, call: Call, price_per_mwh: float) -> np.ndarray:
-        """A valid optimum. The relaxation keeps its basis from call to call; broken groups are solved aside."""
+        """A valid optimum. The relaxation keeps its basis between calls; broken groups are solved aside."""
         part = self.problem.part
         x = (point := self.problem.solve(_paid(part, call, price_per_mwh))).x
-        for group in np.flatnonzero(point.broken):
+        for group in np.flatnonzero(point.broken).tolist():
             if group not in self.tight:
                 self.tight[group] = Subproblem(part.groups(group, group + 1), self.toolbox)
                 self.tight[group].tighten(np.ones(1, bool))
@@ -49,7 +49,7 @@ class Responder:
             alone = problem.solve(objective)
             if not alone.valid:
                 alone = settle(Subproblem(problem.part, self.toolbox), objective, alone, self.gap, self.nodes)
-            x[slice(*part.starts[group : group + 2, COLUMNS])] = alone.x
+            x[part.extent(group, COLUMNS)] = alone.x
         return x
 
     def _start_from(self, step: int) -> None:

@@ -20,8 +20,8 @@ def slots(scenario: Scenario, minutes: float, hours: Sequence[int] | None) -> li
     step = round(scenario.dt * 60)
     if minutes % step or _DAY_MINUTES % minutes:
         raise InputError(
-            f"a slot or block of {minutes:g} minutes must be whole steps of {step} minutes, and divide a day. "
-            "Change its length, or step_minutes."
+            f"a slot or block of {minutes:g} minutes must be whole steps of {step} minutes, and divide a "
+            "day. Change its length, or step_minutes."
         )
     edges = scenario.times.append(pd.DatetimeIndex([scenario.end]))
     clock = np.asarray(edges.hour * 60 + edges.minute)

@@ -19,7 +19,7 @@ from v2gpyomo.flex.calls import SIGNS, Answer, Call
 from v2gpyomo.flex.journal import Journal
 from v2gpyomo.flex.result import ENVELOPE_COLUMNS, FlexResult
 from v2gpyomo.flex.slots import slots
-from v2gpyomo.model.compose import without_fleet_blocks
+from v2gpyomo.model.compose import fleet_terms, without_fleet_blocks
 from v2gpyomo.results.result import Result
 from v2gpyomo.scenario.scenario import Scenario
 from v2gpyomo.solving import with_options
@@ -42,7 +42,7 @@ def flexibility(
     """How far the fleet leaves its baseline in each slot and direction, at each price per MWh.
 
     hours: only the slots in these local hours of the day.
-    firm: also find `firm_kw`, which takes a solve of the whole fleet for each point. By default, for small fleets.
+    firm: also find `firm_kw`, at a solve of the whole fleet for each point. Default: up to 50 cars.
     journal: a file in which progress is kept, so that the same call resumes after an interruption.
     options: `slot_minutes`, `notice_minutes`, and those of `solve`. A time limit holds for each solve.
     """
@@ -61,11 +61,11 @@ def flexibility(
     held = [*(calls if firm else ()), *(call for each in blocks.values() for call in each)]
     wanted = list(dict.fromkeys([*calls, *(replace(call, firm=True) for call in held)]))
 
-    alone = replace(scenario, config=without_fleet_blocks(config, only_terms=True))
+    alone = replace(scenario, config=without_fleet_blocks(config, keep_rows=True))
     baseline, curves, notes = _sweep(
         alone, wanted, prices, journal and Path(journal), progress or (lambda _: None)
     )
-    if dropped := [name for name in config.terms if name not in alone.config.terms]:
+    if dropped := fleet_terms(config):
         notes.append(f"The baseline leaves out the fleet-level terms: {', '.join(dropped)}.")
     if not firm:
         notes.append(

@@ -21,16 +21,17 @@ def solve_admm(run: Run) -> None:
 class Admm:
     def __init__(self, run: Run) -> None:
         self.run, self.options = run, run.options.admm
-        self.price = np.zeros(run.cars.shape[1]) if run.price is None or not run.fleet else run.price
+        self.price = np.zeros(run.cars.shape[1])
+        self.wish = np.zeros_like(self.price)  # the power that the fleet would like
         points = None
-        if run.fleet and run.price is None and self.options.sample_start and len(run.parts) > 1:
+        if run.fleet and self.options.sample_start and len(run.parts) > 1:
             run.progress("Solving samples of the fleet")
             points, self.price = sample_start(run) or (None, self.price)
             run.points = list(points or [])
         run.place_agents(points)
         self.fleet = fleet_side(run) if run.fleet else None
         self.shares = np.maximum(np.sum(run.pool.call("shares"), axis=0), 1e-3)
-        self.rho = (self.options.rho or run.rho or self._first_rho()) if run.fleet else 0.0
+        self.rho = (self.options.rho or self._first_rho()) if run.fleet else 0.0
 
     def solve(self) -> None:
         run, complementarity = self.run, self.run.options.complementarity
@@ -81,7 +82,7 @@ class Admm:
         return _RHO_PER_PRICE * max(sqrt(np.mean(prices**2) + np.mean(self.price**2)), 0.01)
 
     def _offer(self, stations: Reply) -> float:
-        """The iterate's cost: infinite if it breaks a fleet-level row. It is kept if it is the best valid one."""
+        """The iterate's cost, infinite if it breaks a fleet-level row. The best valid iterate is kept."""
         run, self.last = self.run, stations
         fleet_cost, fleet_x = self.fleet.cost(stations.power) if self.fleet else (0.0, None)
         value = float(stations.cost + fleet_cost)
@@ -90,8 +91,6 @@ class Admm:
             run.pool.call("keep")
         elif run.value == inf:
             run.fleet_x = fleet_x
-        if self.fleet:
-            run.rho = self.rho
         return value
 
     def _take_bound(self, stations: Reply) -> None:

@@ -6,7 +6,8 @@ from math import inf
 import numpy as np
 
 from v2gpyomo.methods.rounding import round_and_improve
-from v2gpyomo.methods.run import Run
+from v2gpyomo.methods.run import AUTO_NODES, Run
+from v2gpyomo.methods.settling import settle
 from v2gpyomo.methods.subproblem import InfeasibleError, Point, Subproblem
 from v2gpyomo.methods.tying import tie, untie
 
@@ -14,7 +15,7 @@ _BALANCING_PARTS = 4
 
 
 def balance(run: Run) -> None:
-    """ADMM meets the fleet's rows only in the limit. Let a few parts close the rest, and more if they cannot."""
+    """ADMM meets the fleet's rows only in the limit. Let a few parts close the rest, or more if need be."""
     points = [point for point in run.points if point is not None]
     powers = [point.x[part.power].sum(axis=0) for part, point in zip(run.parts, points, strict=True)]
     costs = [part.group_costs(point.x).sum() for part, point in zip(run.parts, points, strict=True)]
@@ -23,7 +24,7 @@ def balance(run: Run) -> None:
         parts = run.parts[:count]
         problem = Subproblem(tie(parts, run.fleet, others=sum(powers[count:], 0.0)), run.toolbox)
         try:
-            point = _from_current_modes(run, problem, points[:count], count >= len(run.parts))
+            point = _from_current_modes(run, problem, points[:count])
             break
         except InfeasibleError:
             if count >= len(run.parts):
@@ -36,7 +37,10 @@ def balance(run: Run) -> None:
     run.record("balance", run.value, 0.0)
 
 
-def _from_current_modes(run: Run, problem: Subproblem, points: list[Point], whole: bool) -> Point:
+def _from_current_modes(run: Run, problem: Subproblem, points: list[Point]) -> Point:
+    if run.fleet and run.fleet.program.kind.integer:  # rounding the fleet's own integers can cost a lot
+        relaxed = problem.relax(problem.part.program)
+        return settle(problem, problem.part.program, relaxed, run.tolerance(relaxed.value) / 2, AUTO_NODES)
     program, stations = problem.part.program, np.concatenate([point.x for point in points])
     x = np.r_[stations, np.zeros(len(program.cost) - len(stations))]
     broken = np.ones(problem.part.group_count, bool)

@@ -8,10 +8,13 @@ from v2gpyomo.methods.admm import solve_admm
 from v2gpyomo.methods.monolithic import solve_monolithic
 from v2gpyomo.methods.run import Run
 from v2gpyomo.methods.separable import solve_separable
+from v2gpyomo.methods.tying import tied_steps
 from v2gpyomo.scenario.options import SolveOptions
 from v2gpyomo.solvers.toolbox import Toolbox
 
-MONOLITHIC_PARTS = 70  # about 750 cars for a day; beyond that ADMM is faster
+# Where one tied problem is faster than ADMM: its work for each car grows with the square of the steps.
+MONOLITHIC_WORK = 750 * 96**2
+FEW_CARS = 20
 
 
 def choose_method(
@@ -20,11 +23,14 @@ def choose_method(
     """The method's name, the function that carries it out, and why it was chosen."""
     name, notes = options.method, []
     if name == "auto":
+        cars = sum(len(part.vehicles) for part in compiled.parts)
         if len(compiled.parts) == 1 and not options.scheduler:
             name, why = "monolithic", "the fleet is small"
         elif compiled.fleet is None:
             name, why = "admm", "no block ties the stations together, so each is solved on its own"
-        elif len(compiled.parts) <= MONOLITHIC_PARTS and not options.scheduler:
+        elif (
+            cars <= FEW_CARS or cars * tied_steps(compiled.fleet).sum() ** 2 <= MONOLITHIC_WORK
+        ) and not options.scheduler:
             name, why = "monolithic", "one problem is faster at this size"
         else:
             name, why = "admm", "the fleet is large" if not options.scheduler else "a cluster was given"
@@ -51,7 +57,7 @@ def require_solver(compiled: CompiledFleet, method: str, options: SolveOptions, 
     if complementarity == "relaxed" or not exact.integer:
         return
     if any(part.program.integer.sum() > part.mode_count for part in compiled.sides):
-        why = "this scenario has integers for chargers, minimum powers, a meter's direction or a block of your own"
+        why = "this scenario has integers for chargers, minimum powers, a meter's direction or your own block"
         toolbox.require(Kind(integer=True, nonlinear=exact.nonlinear).name, why)
     if complementarity == "integer":
         why = "complementarity integer makes this one"

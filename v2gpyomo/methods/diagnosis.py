@@ -42,6 +42,7 @@ class Diagnosis:
                     names = ", ".join(f'"{name}"' for name in scenario.stations.index[group.stations])
                     # Pyomo's rows hold only weak references to their model, so it needs a name here.
                     model, reading = read_instance(formulation.station, data)
+                    names += "" if len(group.vehicles) else ", which has no cars"
                     return self.conflict(f"station {names}", reading)
         if formulation.fleet and compiled.fleet:
             model, reading = read_instance(formulation.fleet, read_data(formulation.fleet, scenario))
@@ -81,7 +82,7 @@ class Diagnosis:
             return f"no schedule exists for {place}. The bounds of a variable leave it no value."
         return (
             f"no schedule exists for {place}. These constraints conflict, given {given}:\n"
-            f"{_listing([everything[at] for at in sorted(found)])}\nLoosen one of them, or give it a price instead."
+            f"{_listing([everything[at] for at in sorted(found)])}\nLoosen one, or price it instead."
         )
 
     def _feasible(self, program: Program) -> bool:

@@ -40,11 +40,8 @@ def solve_exactly(
         pieces = [(slice(0, len(relaxed.x)), slice(0, len(objective.tier)), slice(None))]
     else:
         pieces = [
-            (
-                *(slice(*part.starts[group : group + 2, axis]) for axis in (COLUMNS, ROWS)),
-                slice(group, group + 1),
-            )
-            for group in np.flatnonzero(relaxed.broken)
+            (part.extent(group, COLUMNS), part.extent(group, ROWS), slice(group, group + 1))
+            for group in np.flatnonzero(relaxed.broken).tolist()
         ]
     x, broken, bound, searched = best.x.copy(), best.broken.copy(), relaxed.bound, np.zeros_like(best.broken)
     for columns, rows, groups in pieces:

@@ -24,7 +24,7 @@ def hold_costs(second: list[Part], first: list[Part], points: list[Point], slack
         groups = []
         for at in range(part.group_count):
             group, earlier = part.groups(at, at + 1), before.groups(at, at + 1).program
-            x = point.x[slice(*before.starts[at : at + 2, COLUMNS])]
+            x = point.x[before.extent(at, COLUMNS)]
             program = group.program
             if earlier.hessian is not None:  # a square in a row would need a conic solver; hold its variable
                 squared = np.flatnonzero(earlier.hessian.diagonal())

@@ -61,14 +61,13 @@ class Rounding:
         integers[problem.completion.columns] = problem.completion.fit(point.x).share
         if self.in_turns:
             _take_turns(problem.part, integers)
-        for group in np.flatnonzero(groups & ~by_rounding):
-            first, end = problem.part.starts[group : group + 2, COLUMNS]
-            integers[first:end] = self._nearest_valid(objective, point, group)
+        for group in np.flatnonzero(groups & ~by_rounding).tolist():
+            integers[problem.part.extent(group, COLUMNS)] = self._nearest_valid(objective, point, group)
         kept = (problem.fixed & ~groups)[problem.completion.column_group]
         problem.fix(problem.fixed | groups, np.where(kept, problem.integers, integers))
 
     def _rescue(self, objective: Program, point: Point) -> Point:
-        """Rounded modes can clash with a user's rows. Ask an integer solver, for each group and then for all."""
+        """Rounded modes can clash with a user's rows. Then an integer solver must choose them."""
         problem = self.problem
         if not problem.fixed.any() and point.valid:
             raise InfeasibleError(problem.part.stations)
@@ -89,7 +88,7 @@ class Rounding:
         tangent = objective.gradient(point.x)
         if point.price is not None:
             tangent = tangent - point.price @ objective.matrix[-part.tying_rows :]
-        columns, rows = (slice(*part.starts[group : group + 2, axis]) for axis in (COLUMNS, ROWS))
+        columns, rows = part.extent(group, COLUMNS), part.extent(group, ROWS)
         program = replace(objective, cost=tangent, hessian=None).diagonal_block(columns, rows)
         held = np.zeros(len(tangent), bool)
         held[part.power] = self.coupled
@@ -105,7 +104,7 @@ class Rounding:
 
 
 def _take_turns(part: Part, x: np.ndarray) -> None:
-    """Round the modes in x so that errors cancel both along each car's day and across the cars in a step."""
+    """Round the modes in x so that errors cancel along each car's day, and across the cars in a step."""
     swing = part.program.upper[part.columns["charge"]] + part.program.upper[part.columns["discharge"]]
     owed, carried = np.zeros(len(part.modes)), 0.0
     for columns, weights in zip(part.modes.T, swing.T, strict=True):
@@ -137,7 +136,7 @@ def _held_near(program: Program, x: np.ndarray, columns: np.ndarray, weight: flo
 def round_and_improve(
     problem: Subproblem, objective: Program, start: Point, enough: float, in_turns: bool = False
 ) -> Point:
-    """Round, then flip idle steps until the value is within `enough` of the bound, or gains less than that."""
+    """Round, then flip idle steps until the value is within `enough` of the bound, or gains less."""
     rounding = Rounding(problem, start, in_turns)
     best, idle_rounds = rounding.solve(objective), 0
     while best.value - start.bound > enough and idle_rounds < 2 and problem.toolbox.deadline.remaining:

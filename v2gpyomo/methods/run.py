@@ -31,9 +31,8 @@ class Run:
     toolbox: Toolbox
     pool: Pool
     progress: Callable[[str], None]
-    price: np.ndarray | None = None  # of fleet power, per kW and step: a start, and then the result
-    rho: float | None = None  # likewise
 
+    price: np.ndarray | None = None  # of fleet power, per kW and step
     points: list[Point | None] = field(default_factory=list)  # the best so far, for each part
     fleet_x: np.ndarray | None = None
     value: float = inf  # of the best valid schedule
@@ -48,7 +47,7 @@ class Run:
         return None if self.options.complementarity == "integer" else AUTO_NODES
 
     def tolerance(self, value: float) -> float:
-        """The gap that was asked for, in money. A margin leaves room for rounding the schedule to six decimals."""
+        """The gap that was asked for, in money. A margin leaves room for rounding the schedule."""
         return 0.98 * self.options.gap * max(1.0, abs(value))
 
     def proven(self, value: float) -> bool:

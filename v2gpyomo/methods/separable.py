@@ -23,7 +23,7 @@ def solve_separable(run: Run) -> None:
             _offer(
                 run, "integer", run.sweep("settle", run.tolerance(estimate) / 2 / relaxed.broken, run.nodes)
             )
-            # The gap is relative: if the cost has come much nearer to 0, it asks for more than was allowed for.
+            # The gap is relative: a cost that has come much nearer to 0 asks for more than was allowed for.
             if run.proven(run.value) or run.tolerance(run.value) >= run.tolerance(estimate) / 2:
                 break
             estimate = run.value

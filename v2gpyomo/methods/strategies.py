@@ -1,5 +1,6 @@
 """Three ways to keep charge and discharge apart while a method iterates (section II-C of the paper)."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from math import inf
 from typing import TYPE_CHECKING, Protocol
@@ -117,4 +118,10 @@ def exclusive_pairs(problem: Subproblem) -> np.ndarray:
     return np.array([part.columns[name][part.modes != ABSENT] for name in ("charge", "discharge")])
 
 
-STRATEGIES = {"auto": Relaxed, "relaxed": Relaxed, "integer": Integer, "taylor": Taylor, "wang": Wang}
+STRATEGIES: dict[str, Callable[[Subproblem, "AdmmOptions", Point], Strategy]] = {
+    "auto": Relaxed,
+    "relaxed": Relaxed,
+    "integer": Integer,
+    "taylor": Taylor,
+    "wang": Wang,
+}

@@ -63,7 +63,7 @@ class Subproblem:
         self._reduced, self._session = None, Session(self.toolbox)
 
     def solve(self, objective: Program, gap: float = 0.0) -> Point:
-        """`objective` is the part's program with any further terms on its powers. The bound holds at any `gap`."""
+        """`objective` is the part's program with any further terms. The bound holds at any `gap`."""
         reduced = self.reduced()
         solution = self._session.solve(reduced.objective_of(objective), Limits(gap=gap))
         x = reduced.expand(self.point_of(solution))

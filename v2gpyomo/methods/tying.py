@@ -8,16 +8,21 @@ import numpy as np
 import scipy.sparse as sp
 
 from v2gpyomo.compile.part import Part, join
-from v2gpyomo.compile.program import Program, starts_of
+from v2gpyomo.compile.program import starts_of
 from v2gpyomo.methods.subproblem import Point
 
 
 def tie(
-    parts: Sequence[Part], fleet: Part | None, others: np.ndarray | float = 0.0, scale: float = 1.0
+    parts: Sequence[Part],
+    fleet: Part | None,
+    others: np.ndarray | float = 0.0,
+    scale: float = 1.0,
+    pooled: int = 1,
 ) -> Part:
     """fleet_power = others + scale times these parts' power. The fleet's side is the last group.
 
-    The fleet's cost is divided by `scale`, as if each part stood for that many.
+    The fleet's cost is divided by `scale`, as if each part stood for that many. With `pooled`, the equation
+    holds only for the sum over so many steps.
     """
     if fleet is None:
         return join(parts)
@@ -27,25 +32,26 @@ def tie(
     )
     joined = join([*parts, replace(fleet, program=side)])
     # A step that no fleet-level block looks at gets an empty row: each full one makes the solve much slower.
-    tied = _in_use(side)[fleet.power[0]]
+    tied = tied_steps(fleet)
     signs = np.outer(np.r_[np.full(len(joined.power) - 1, -1.0), 1 / scale], tied)
-    step = np.broadcast_to(np.arange(len(tied)), signs.shape)
-    rows = sp.csr_matrix(
-        (signs.ravel(), (step.ravel(), joined.power.ravel())), (len(tied), len(joined.program.cost))
-    )
+    row = np.arange(len(tied)) // pooled
+    entries = np.broadcast_to(row, signs.shape).ravel(), joined.power.ravel()
+    rows = sp.csr_matrix((signs.ravel(), entries), (row[-1] + 1, len(joined.program.cost)))
     rows.eliminate_zeros()
-    level = tied * others / scale
+    level = np.bincount(row, tied * others / scale)
     return replace(joined, program=joined.program.with_rows(rows, level, level))
 
 
-def _in_use(program: Program) -> np.ndarray:
+def tied_steps(fleet: Part) -> np.ndarray:
+    """Whether any fleet-level block looks at each step's power."""
+    program = fleet.program
     used = (program.cost != 0) | np.isfinite(program.lower) | np.isfinite(program.upper)
     used[program.matrix.indices] = True
     if program.hessian is not None:
         used[program.hessian.indices] = True
     for row in program.nonlinear:
         used[row.columns] = True
-    return used
+    return used[fleet.power[0]]
 
 
 def untie(point: Point, parts: Sequence[Part]) -> tuple[list[Point], np.ndarray]:

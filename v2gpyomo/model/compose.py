@@ -16,6 +16,13 @@ from v2gpyomo.model.references import blame, resolve
 from v2gpyomo.scenario.config import Config
 
 _FRAME = ("horizon", "places", "fleet_meter", "fleet_balance")
+_HINTS = {
+    "been constructed": "The model is abstract here: write a rule. To remove a row, use model.del_component.",
+    "is not valid for indexed component": "A block sees one station at a time, and in `simulate` one window. "
+    "Index by m.vehicles and m.steps, and take data by car from vehicle_column or from a rule.",
+    "no attribute 'vehicles'": "A fleet-level block sees only steps, dt and fleet_power.",
+    "no attribute 'fleet_power'": 'Only a block with @block(level="fleet") sees fleet_power.',
+}
 
 
 @dataclass
@@ -35,16 +42,18 @@ class Composition:
         with self.blaming(f'block "{block.name}" failed'):
             block.declare(self.model)
         for name, component in before.items():
-            if self.model.component(name) is not component or not component.active:
-                self.altered.add(self.owner[name].name)
+            now, first = self.model.component(name), self.owner[name]
+            if now is not None and now is not component:
+                raise InputError(
+                    f'the blocks "{first.name}" and "{block.name}" both declare "{name}". Rename yours. '
+                    "To take a built-in block's place, list yours under [model.replace]."
+                )
+            if now is None or not component.active:
+                self.altered.add(first.name)
         for name, component in self.model.component_map().items():
-            if before.get(name) is component:
+            if name in before:
                 continue
             self.owner[name] = block
-            if component.ctype is pyo.Objective:
-                raise InputError(
-                    f'block "{block.name}" declares an Objective. Add a term with @cost instead.'
-                )
             if component.ctype is pyo.Constraint and not is_built_in(block):
                 _allow_trivial_rows(component)
 
@@ -78,10 +87,11 @@ class Composition:
         except Exception as error:
             code = [getattr(block.declare, "__code__", None) for block in self.own]
             problem = blame(error, what, [each.co_filename for each in code if each])
+            hints = [hint for sign, hint in _HINTS.items() if sign in problem.message]
             if self.altered and isinstance(error, AttributeError):
-                hint = ". Other blocks need what a dropped or replaced block declared: declare it in yours."
-                problem = replace(problem, message=problem.message + hint)
-            raise InputError(problem) from error
+                hints = ["Other blocks need what a dropped or replaced block declared: declare it in yours."]
+            message = "\n".join([problem.message, *hints[:1]])
+            raise InputError(replace(problem, message=message)) from error
         finally:
             log.setLevel(level)
 
@@ -121,16 +131,49 @@ def formulate(config: Config) -> Formulation:
     )
 
 
-def without_fleet_blocks(config: Config, only_terms: bool = False) -> Config:
-    """The scenario with no fleet-level block, or with none that has a cost."""
+def fleet_terms(config: Config) -> list[str]:
+    """The fleet-level blocks that have a cost."""
+    fleet = formulate(config).fleet
+    return (
+        sorted({fleet.owner[term.local_name].name for term in with_role(fleet.model, "cost")})
+        if fleet
+        else []
+    )
+
+
+def without_fleet_blocks(config: Config, keep_rows: bool = False) -> Config:
+    """The scenario with no fleet-level block. With `keep_rows`, a user's rows stay; only costs go."""
     fleet = formulate(config).fleet
     if fleet is None:
         return config
-    names = {block.name for block in fleet.blocks} - set(_FRAME)
-    if only_terms:
-        names &= {fleet.owner[term.local_name].name for term in with_role(fleet.model, "cost")}
+    names, model = {block.name for block in fleet.blocks} - set(_FRAME), config.model
+    if keep_rows:
+        harmless = (pyo.Param, pyo.Set, pyo.Expression)
+        limiting = {
+            fleet.owner[name].name
+            for name, each in fleet.model.component_map().items()
+            if each.ctype not in harmless
+        }
+        kept = limiting & names - built_in.BUILT_IN.keys()
+        blocks = [_costless(each) if describe(resolve(each)).name in kept else each for each in model.blocks]
+        names, model = names - kept, model.model_copy(update={"blocks": blocks})
     objective = {"energy_cost": False, **config.objective, **config.terms, **dict.fromkeys(names, False)}
-    return config.model_copy(update={"objective": objective})
+    return config.model_copy(update={"objective": objective, "model": model})
+
+
+def _costless(reference: Any) -> BlockFunction:
+    function = resolve(reference)
+
+    def rows_only(model: pyo.AbstractModel) -> None:
+        earlier = set(model.component_map())
+        function(model)
+        for term in with_role(model, "cost"):
+            if term.local_name not in earlier:
+                del term.role
+
+    rows_only.__name__ = describe(function).name
+    rows_only.__dict__["block"] = replace(describe(function), declare=rows_only)
+    return rows_only
 
 
 def abstract_model(*blocks: BlockFunction) -> pyo.AbstractModel:
@@ -155,7 +198,8 @@ def compose(blocks: Iterable[Block], altered: Iterable[str] = ()) -> Composition
 
 def _choose(config: Config) -> tuple[list[Block], set[str]]:
     """The blocks in force, in order, and the built-in ones that were dropped or replaced."""
-    options, problems = config.model, []
+    options = config.model
+    problems: list[Problem] = []
 
     def find(reference: Any, *key: str) -> list[Block]:
         try:

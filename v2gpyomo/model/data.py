@@ -12,6 +12,7 @@ import pyomo.core as pyo
 
 from v2gpyomo.errors import InputError, Problem
 from v2gpyomo.model.compose import Composition
+from v2gpyomo.model.support import require_plain_costs, require_supported
 from v2gpyomo.scenario.scenario import Scenario
 
 
@@ -143,4 +144,8 @@ def _store(data: ModelData, name: str, component: Any, values: Any) -> None:
 def instantiate(composition: Composition, data: ModelData) -> pyo.ConcreteModel:
     where = f" at station {data.labels['stations'][0]}" if "stations" in data.labels else ""
     with composition.blaming(f"the model cannot be built{where}"):
-        return composition.model.create_instance({None: data.for_pyomo()})
+        instance = composition.model.create_instance({None: data.for_pyomo()})
+    if composition.own:
+        require_supported(instance)
+        require_plain_costs(instance, set(composition.owner))
+    return instance

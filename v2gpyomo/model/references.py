@@ -44,10 +44,16 @@ def _run_file(place: str) -> ModuleType:
         module.__file__ = place
         # Listed only while it runs: the functions of an unlisted module are sent to workers by value.
         sys.modules[module.__name__] = module
+        folder, known = str(Path(place).resolve().parent), set(sys.modules)
+        sys.path.insert(0, folder)
         try:
             exec(compile(source, place, "exec"), module.__dict__)
         finally:
             del sys.modules[module.__name__]
+            sys.path.remove(folder)
+            for name in set(sys.modules) - known:  # and so are those of the files beside it
+                if str(Path(getattr(sys.modules[name], "__file__", None) or "").parent) == folder:
+                    del sys.modules[name]
         _FILES[version] = module
     return _FILES[version]
 

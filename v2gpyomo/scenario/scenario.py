@@ -39,8 +39,8 @@ class Scenario:
 
     def __repr__(self) -> str:
         return (
-            f"<Scenario: {len(self.vehicles)} cars at {len(self.stations)} stations, {len(self.trips)} trips, "
-            f"{self.steps} steps from {self.times[0].isoformat()}>"
+            f"<Scenario: {len(self.vehicles)} cars at {len(self.stations)} stations, "
+            f"{len(self.trips)} trips, {self.steps} steps from {self.times[0].isoformat()}>"
         )
 
     @property

@@ -19,6 +19,8 @@ _LONG_RUN_ENTRIES = 100_000
 
 class Highs(Solver):
     _highs: Any = None
+    _cost: np.ndarray
+    _quadratic: bool
 
     def solve(self, program: Program, limits: Limits) -> Solution:
         if self._highs is None:

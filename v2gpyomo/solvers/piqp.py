@@ -22,6 +22,7 @@ _ATTEMPTS: tuple[dict[str, Any], ...] = (
 class Piqp(Solver):
     interruptible = False
     _solver: Any = None
+    _hessian: Any = None
 
     def solve(self, program: Program, limits: Limits) -> Solution:
         for attempt in _ATTEMPTS:
@@ -40,7 +41,7 @@ class Piqp(Solver):
         return Solution("unbounded" if status == piqp.PIQP_DUAL_INFEASIBLE else "failed", detail=status.name)
 
     def _set_accuracy(self, gap: float) -> None:
-        """Near the optimal fleet price stations are all but indifferent, and the last digits take hundreds of steps."""
+        """Near the optimal fleet price stations are all but indifferent, and the last digits take long."""
         if gap:
             wanted = {"eps_duality_gap_abs": gap, "eps_abs": 1e-6}
             for name in wanted.keys() - self.settings.options.keys():

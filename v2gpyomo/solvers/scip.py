@@ -50,7 +50,7 @@ class Scip(Solver):
             return Solution("unbounded" if status == "unbounded" else "infeasible", detail=status)
         if not model.getNSols():
             return Solution("limit", detail=status)
-        best = model.getBestSol()
+        best: Any = model.getBestSol()
         point, bound = np.array([best[variable] for variable in x]), model.getDualbound()
         slack = inf if model.isInfinity(-bound) else max(0.0, program.value(point) - bound)
         return Solution("optimal" if status in ("optimal", "gaplimit") else "limit", point, slack)
@@ -60,6 +60,7 @@ class Scip(Solver):
             "limits/time": min(limits.seconds, 1e20),
             "limits/absgap": max(limits.gap, 1e-7),
             "limits/totalnodes": limits.nodes or -1,
+            "constraints/nonlinear/tightenlpfeastol": False,  # its LP solver refuses, and says so each time
             "lp/threads": self.settings.threads,
             **self.settings.options,
         }

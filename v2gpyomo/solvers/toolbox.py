@@ -53,7 +53,8 @@ class Toolbox:
         if not self.can(problem_class):
             able = " or ".join(registry.able(problem_class))
             raise InputError(
-                f"{self.settings.name} cannot solve {problem_class} problems, and {why}. Use solver {able}{otherwise}."
+                f"{self.settings.name} cannot solve {problem_class} problems, and {why}. "
+                f"Use solver {able}{otherwise}."
             )
 
     def candidates(self, problem_class: str) -> list[registry.Entry]:

@@ -35,21 +35,30 @@ class Finding:
 def evaluate(scenario: Scenario, plans: list[Plan]) -> tuple[frozenset[str], list[Finding]]:
     """The built-in blocks that the replay must leave alone, and what Pyomo finds in their place."""
     formulation = formulate(scenario.config)
-    altered = formulation.altered.union(*(_RESTS_ON.get(name, ()) for name in formulation.altered))
+    altered = set(formulation.altered)
     findings = [Finding(np.zeros_like(scenario.base_kw)) for _ in plans]
     for side in formulation.sides:
         wanted = {
-            name for name, block in side.owner.items() if not is_built_in(block) or block.name in altered
+            name
+            for name, block in side.owner.items()
+            if not is_built_in(block) or block.name in formulation.altered
         }
         if not wanted:
             continue
         data, lean = read_data(side, scenario), _without_other_rows(side, wanted)
         for group in station_groups(scenario) if side is formulation.station else [NOBODY]:
             model = instantiate(lean, data if group is NOBODY else data.take(group.vehicles, group.stations))
+            if side.scripted:
+                rows = model.component_map(pyo.Constraint).items()
+                altered |= {
+                    side.owner[name].name
+                    for name, each in rows
+                    if name in side.owner and not all(row.active for row in each.values())
+                }
             for plan, finding in zip(plans, findings, strict=True):
-                _load(model, scenario, plan, group)
-                _inspect(model, side, wanted, group, finding)
-    return altered, findings
+                moved = list(_load(model, scenario, plan, group))
+                _inspect(model, side, wanted, group, finding, moved)
+    return frozenset(altered.union(*(_RESTS_ON.get(name, ()) for name in altered))), findings
 
 
 def _without_other_rows(side: Composition, wanted: set[str]) -> Composition:
@@ -61,7 +70,8 @@ def _without_other_rows(side: Composition, wanted: set[str]) -> Composition:
     return replace(side, model=model)
 
 
-def _load(model: pyo.ConcreteModel, scenario: Scenario, plan: Plan, group: Group) -> None:
+def _load(model: pyo.ConcreteModel, scenario: Scenario, plan: Plan, group: Group) -> Iterator[str]:
+    """Give the variables the schedule's values. Yields a fault for each that is fixed at another."""
     known: dict[str, Any] = {"fleet_power": dict(enumerate(plan.fleet_power.tolist()))}
     if group is not NOBODY:
         cars, stations = scenario.vehicles.index[group.vehicles], scenario.stations.index[group.stations]
@@ -74,15 +84,17 @@ def _load(model: pyo.ConcreteModel, scenario: Scenario, plan: Plan, group: Group
         trips = zip(*(scenario.trips[key].to_numpy()[own] for key in ("vehicle", "departure")), strict=True)
         known["shortfall"] = dict(zip(trips, plan.shortfall[own].tolist(), strict=True))
     for component in model.component_objects(pyo.Var):
-        values = known.get(component.local_name)
+        values = known.get(component.name)
         for index, variable in component.items():
+            value = (
+                plan.variables.get(variable_key(variable, group.name))
+                if values is None
+                else values.get(index)
+            )
             if not variable.fixed:
-                value = (
-                    values.get(index)
-                    if values is not None
-                    else plan.variables.get(variable_key(variable, group.name))
-                )
                 variable.set_value(value, skip_validation=True)
+            elif value is not None and abs(value - variable.value) > TOLERANCE:
+                yield f"{variable.name} is fixed at {variable.value:g}, but is {value:.6g}"
 
 
 def _by_index(ids: Any, values: np.ndarray) -> dict[tuple, float]:
@@ -94,12 +106,18 @@ def _by_index(ids: Any, values: np.ndarray) -> dict[tuple, float]:
 
 
 def _inspect(
-    model: pyo.ConcreteModel, side: Composition, wanted: set[str], group: Group, finding: Finding
+    model: pyo.ConcreteModel,
+    side: Composition,
+    wanted: set[str],
+    group: Group,
+    finding: Finding,
+    moved: list[str],
 ) -> None:
     place = "The fleet" if group is NOBODY else f'Station "{group.name}"'
+    finding.breaches += [Breach("fixed", f"{place}: {text}") for text in moved]
     for name, component in model.component_map().items():
-        if name in wanted and component.active:
-            block = side.owner[name].name
+        if (name in wanted or side.scripted) and component.active:  # a script can have changed anything
+            block = side.owner[name].name if name in side.owner else "BuildAction"
             finding.breaches += [
                 Breach(block, f'{place}, block "{block}": {text}') for text in faults(component)
             ]

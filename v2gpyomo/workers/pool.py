@@ -4,6 +4,8 @@ from collections.abc import Callable, Iterable, Sequence
 from itertools import starmap
 from typing import Any
 
+from v2gpyomo.clock import Deadline
+
 
 class Pool:
     """Objects that stay where they are put, and are called all at once. This one keeps them in-process."""
@@ -12,6 +14,7 @@ class Pool:
 
     def __init__(self) -> None:
         self._residents: Sequence[Any] = []
+        self.deadline = Deadline()  # of `starmap`; residents keep their own
         self.warnings: list[str] = []
 
     def place(self, residents: Sequence[Any]) -> None:

@@ -28,9 +28,12 @@ class ProcessPool(Pool):
     def __init__(self, size: int) -> None:
         super().__init__()
         self.size = size
+        self._start()
+
+    def _start(self) -> None:
         self._workers = [
             ProcessPoolExecutor(1, initializer=_start, initargs=(os.getpid(),), env=_ENVIRONMENT)
-            for _ in range(size)
+            for _ in range(self.size)
         ]
         # Submitted at once, so that the workers start while the caller compiles.
         self._pids = [worker.submit(os.getpid) for worker in self._workers]
@@ -43,7 +46,13 @@ class ProcessPool(Pool):
         return [shares[at % self.size][at // self.size] for at in range(sum(map(len, shares)))]
 
     def starmap(self, function: Callable, jobs: Iterable[tuple]) -> list[Any]:
-        return self._gather(self._submit(at % self.size, function, *job) for at, job in enumerate(jobs))
+        submitted = (self._submit(at % self.size, function, *job) for at, job in enumerate(jobs))
+        try:
+            return self._gather(submitted, self.deadline)
+        except clock.OutOfTimeError:  # a job may be inside a solver that nothing else can stop
+            self.close()
+            self._start()
+            raise
 
     def close(self) -> None:
         for worker in self._workers:
@@ -70,17 +79,6 @@ class ProcessPool(Pool):
             if clock.interrupted.is_set():  # before it was ready for the signal
                 raise clock.OutOfTimeError from error
             raise SolveError(_DIED) from error
-
-
-class Detached(ProcessPool):
-    """One process for a solver that cannot be stopped any other way."""
-
-    def __init__(self, deadline: clock.Deadline) -> None:
-        super().__init__(1)
-        self.deadline = deadline
-
-    def run(self, function: Callable, *arguments: Any) -> Any:
-        return self._gather((self._submit(k, function, *arguments) for k in range(1)), self.deadline)[0]
 
 
 def _start(parent: int) -> None:

@@ -6,6 +6,7 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from math import inf
+from typing import Any
 
 interrupted = threading.Event()
 
@@ -44,11 +45,20 @@ def gentle_interrupt() -> Iterator[None]:
             raise KeyboardInterrupt
         interrupted.set()
 
+    try:
+        with on_interrupt(handle):
+            yield
+    finally:
+        interrupted.clear()
+
+
+@contextmanager
+def on_interrupt(handler: Any) -> Iterator[None]:
+    """Only the main thread gets signals, so elsewhere this does nothing."""
     main = threading.current_thread() is threading.main_thread()
-    previous = signal.signal(signal.SIGINT, handle) if main else None
+    previous = signal.signal(signal.SIGINT, handler) if main else None
     try:
         yield
     finally:
-        interrupted.clear()
         if main:
             signal.signal(signal.SIGINT, previous)

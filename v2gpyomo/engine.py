@@ -1,6 +1,5 @@
 """Compile, choose a method, run it, verify: the steps of a solve, on workers kept for the next."""
 
-import os
 import time
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
@@ -25,6 +24,7 @@ from v2gpyomo.solvers.interface import Limits, Settings, Solution
 from v2gpyomo.solvers.toolbox import Toolbox
 from v2gpyomo.verification.check import check_all
 from v2gpyomo.workers.pool import Pool
+from v2gpyomo.workers.spawning import cores
 
 Progress = Callable[[str], None]
 _CAR_STEPS_PER_WORKER = 6_000  # less work than this does not repay a process's start
@@ -159,8 +159,7 @@ def _open_pool(options: SolveOptions, car_steps: int) -> Pool:
         from v2gpyomo.workers.cluster import ClusterPool
 
         return ClusterPool(options.scheduler)
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    size = options.workers or min(cores, car_steps // _CAR_STEPS_PER_WORKER)
+    size = options.workers or min(cores(), car_steps // _CAR_STEPS_PER_WORKER)
     if size <= 1:
         return Pool()
     from v2gpyomo.workers.processes import ProcessPool

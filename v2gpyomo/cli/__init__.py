@@ -1,6 +1,7 @@
 """The command line. Each command is a file here, and imports what is heavy only when it runs."""
 
 import gc
+import os
 from collections.abc import Callable
 from typing import Annotated
 
@@ -74,6 +75,7 @@ def _top_level(
 def main() -> None:
     # Imports make a great many objects and no garbage: scanning them, now and at exit, takes half a second.
     gc.set_threshold(200_000)
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # its idle threads spin on the workers' cores
     try:
         app(prog_name="v2gpyomo")
     finally:

@@ -1,9 +1,15 @@
 """`v2gpyomo solve`."""
 
+from contextlib import nullcontext
+from pathlib import Path
+
 import v2gpyomo
 from v2gpyomo.cli import common
 from v2gpyomo.cli.summary import show_summary
 from v2gpyomo.results.folder import check_destination
+from v2gpyomo.workers.spawning import head_start
+
+_LARGE_BYTES = 10_000  # about 200 cars
 
 
 def solve(
@@ -32,7 +38,8 @@ def solve(
         gap=gap,
         scheduler=scheduler,
     )
-    with common.live_status("Reading the scenario") as progress:
+    early = method != "monolithic" and workers != 1 and not scheduler and _looks_large(Path(scenario))
+    with head_start() if early else nullcontext(), common.live_status("Reading the scenario") as progress:
         loaded = common.load_scenario(scenario, overrides)
         check_destination(out, inputs=loaded.inputs)
         result = v2gpyomo.solve(loaded, progress=progress, **options)
@@ -41,3 +48,9 @@ def solve(
     common.warn(result.warnings)
     show_summary(result)
     common.say_written(out, report)
+
+
+def _looks_large(scenario: Path) -> bool:
+    """A guess, before anything is read. A wrong one costs half a second, and changes nothing else."""
+    vehicles = (scenario.parent if scenario.suffix == ".toml" else scenario) / "vehicles.csv"
+    return vehicles.is_file() and vehicles.stat().st_size > _LARGE_BYTES

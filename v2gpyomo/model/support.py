@@ -21,9 +21,7 @@ def require_supported(model: pyo.Block) -> None:
         if kind == "Var":
             domains = {id(each.domain): each for each in component.values()}.values()
             if not all(each.is_continuous() or each.is_integer() for each in domains):
-                raise InputError(
-                    f'"{component.name}" must be real, integer or binary. Pick among values with binaries.'
-                )
+                raise InputError(f'"{component.name}" must be real, integer or binary. Use binaries instead.')
 
 
 def require_plain_costs(instance: pyo.Block, declared: set[str]) -> None:

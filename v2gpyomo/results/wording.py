@@ -39,16 +39,17 @@ def method(result: "Result") -> str:
 
 
 def saving(result: "Result") -> str:
+    rule = "charging to full on arrival" if "simulation" in result.extra else "charging on arrival"
     if result.saving is None or result.on_arrival_cost is None:
-        return "There is no comparison with charging on arrival."
+        return f"There is no comparison with {rule}."
     if abs(result.saving) < 0.005:
-        return "It costs the same as charging on arrival."
+        return f"It costs the same as {rule}."
     money = f"{amount(abs(result.saving))} {result.scenario.config.currency}"
     if result.saving < 0:
-        return f"It costs {money} more than charging on arrival."
+        return f"It costs {money} more than {rule}."
     # A share means nothing once either cost is an income.
     share = f" ({result.saving / result.on_arrival_cost:.0%})" if result.objective > 0 else ""
-    return f"It saves {money}{share} against charging on arrival."
+    return f"It saves {money}{share} against {rule}."
 
 
 def trips_at_risk(result: "Result") -> str:

@@ -2,22 +2,15 @@
 
 import os
 import signal
-import threading
-import time
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import FIRST_EXCEPTION, BrokenExecutor, Future, wait
 from typing import Any
 
-from loky import ProcessPoolExecutor
-
 from v2gpyomo import clock
 from v2gpyomo.errors import SolveError
 from v2gpyomo.workers.pool import Pool
+from v2gpyomo.workers.spawning import start_worker
 
-# The workers fill the cores; BLAS threads inside them would only get in each other's way.
-_ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
-# loky takes a worker that grows for one that leaks, and would restart it without its residents.
-_ENVIRONMENT = _ONE_THREAD | {"LOKY_MAX_MEMORY_LEAK_SIZE": str(10**15)}
 _POLL_SECONDS = 0.1
 _DIED = "a worker process died, perhaps for lack of memory. Run again, with fewer workers or --method admm."
 
@@ -28,15 +21,7 @@ class ProcessPool(Pool):
     def __init__(self, size: int) -> None:
         super().__init__()
         self.size = size
-        self._start()
-
-    def _start(self) -> None:
-        self._workers = [
-            ProcessPoolExecutor(1, initializer=_start, initargs=(os.getpid(),), env=_ENVIRONMENT)
-            for _ in range(self.size)
-        ]
-        # Submitted at once, so that the workers start while the caller compiles.
-        self._pids = [worker.submit(os.getpid) for worker in self._workers]
+        self._workers = [start_worker() for _ in range(size)]
 
     def place(self, residents: Sequence[Any]) -> None:
         self._gather(self._submit(k, _place, residents[k :: self.size]) for k in range(self.size))
@@ -51,15 +36,15 @@ class ProcessPool(Pool):
             return self._gather(submitted, self.deadline)
         except clock.OutOfTimeError:  # a job may be inside a solver that nothing else can stop
             self.close()
-            self._start()
+            self._workers = [start_worker() for _ in range(self.size)]
             raise
 
     def close(self) -> None:
         for worker in self._workers:
-            worker.shutdown(kill_workers=True)
+            worker.executor.shutdown(kill_workers=True)
 
     def _submit(self, worker: int, function: Callable, *arguments: Any) -> Future:
-        return self._workers[worker].submit(function, *arguments)
+        return self._workers[worker].executor.submit(function, *arguments)
 
     def _gather(self, submitted: Iterable[Future], deadline: clock.Deadline | None = None) -> list[Any]:
         told = False
@@ -73,24 +58,12 @@ class ProcessPool(Pool):
                     deadline.check()
                 if clock.interrupted.is_set() and not told and os.name == "posix":
                     told = True  # a terminal tells them itself, but `kill` does not
-                    for pid in self._pids:
-                        os.kill(pid.result(), signal.SIGINT)
+                    for worker in self._workers:
+                        os.kill(worker.pid.result(), signal.SIGINT)
         except (BrokenExecutor, ProcessLookupError) as error:
             if clock.interrupted.is_set():  # before it was ready for the signal
                 raise clock.OutOfTimeError from error
             raise SolveError(_DIED) from error
-
-
-def _start(parent: int) -> None:
-    signal.signal(signal.SIGINT, lambda *_: clock.interrupted.set())
-    threading.Thread(target=_end_with, args=(parent,), daemon=True).start()
-    import v2gpyomo.methods.agent  # noqa: F401  (while the parent is still busy)
-
-
-def _end_with(parent: int) -> None:
-    while os.name != "posix" or os.getppid() == parent:
-        time.sleep(1)
-    os._exit(1)
 
 
 def _place(residents: Sequence[Any]) -> None:

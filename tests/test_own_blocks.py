@@ -248,7 +248,7 @@ def test_the_taper_slows_only_the_cars_that_have_one(tmp_path):
 
 
 def each_step(rule, name="rows"):
-    return lambda model: model.add_component(name, pyo.Constraint(model.vehicles, model.steps, rule=rule))
+    return lambda model: setattr(model, name, pyo.Constraint(model.vehicles, model.steps, rule=rule))
 
 
 def with_disjunction(model):

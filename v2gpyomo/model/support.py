@@ -25,7 +25,7 @@ def require_supported(model: pyo.Block) -> None:
 
 
 def require_plain_costs(instance: pyo.Block, declared: set[str]) -> None:
-    """Of an instance that blocks made: the objective is the sum of the top level's cost terms, and no more."""
+    """The objective of an instance that blocks made is the sum of its top-level cost terms alone."""
     for component in instance.component_objects((pyo.Objective, pyo.Expression), active=True):
         role, top = getattr(component, "role", None), component.parent_block() is instance
         if component.ctype is pyo.Objective:

@@ -101,21 +101,21 @@ class Engine:
             result = conclude(scenario, run, method, deadline.reason, judge or partial(check_all, scenario))
         return replace(result, phases=dict(self._phases))
 
+    def new_run(self, scenario: Scenario, compiled: CompiledFleet, toolbox: Toolbox) -> Run:
+        cars, pool = scenario.at_stations(scenario.parked), self.pool(len(scenario.vehicles) * scenario.steps)
+        return Run(compiled.parts, compiled.fleet, cars, self.options, toolbox, pool, self.progress)
+
     def _run(self, scenario: Scenario, compiled: CompiledFleet, deadline: Deadline) -> tuple[str, Run]:
         name, method, notes = choose_method(compiled, self.options)
         toolbox = self.toolbox(deadline)
         require_solver(compiled, name, self.options, toolbox)
         with self._timed("solve"), _detached(toolbox):
-            cars = scenario.at_stations(scenario.parked)
-            pool = self.pool(len(scenario.vehicles) * scenario.steps)
-            run = self.last_run = Run(
-                compiled.parts, compiled.fleet, cars, self.options, toolbox, pool, self.progress
-            )
+            run = self.last_run = self.new_run(scenario, compiled, toolbox)
             run.notes = [*notes, *compiled.notes]
-            pool.deadline = deadline
+            run.pool.deadline = deadline
             with suppress(OutOfTimeError):  # the run holds the best so far
                 method(run)
-            pool.deadline = Deadline()
+            run.pool.deadline = Deadline()
         return name, run
 
     def _after_first_solve(

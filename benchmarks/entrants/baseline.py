@@ -8,6 +8,8 @@ from benchmarks.entrants.sparse_qp import NONE, SparseQp
 from v2gpyomo.scenario.scenario import Scenario
 from v2gpyomo.verification.physics import batteries, meter_limits, trip_positions
 
+_MOST_IN_A_ROW = 2_000  # stations; with many more, PIQP's ordering overflows and never returns
+
 
 def solve_baseline(scenario: Scenario, cuts: bool = False) -> Answer:
     """The relaxation's optimum. With `cuts`, that of the tightened relaxation."""
@@ -127,11 +129,22 @@ class Relaxation:
         wanted = reference - (self.scenario.base_kw * ~self.metered).sum(axis=0)
         fleet = qp.rows(every, wanted, wanted)
         qp.add(fleet, qp.columns(every, -np.inf, np.inf, square=weight), -1)
-        lone = self._of_cars(self.lone) > 0
-        qp.add(fleet, np.where(lone, self.charge, NONE), 1)
-        qp.add(fleet, np.where(lone, self.discharge, NONE), -1)
-        qp.add(fleet, self.imported, 1)
-        qp.add(fleet, self.exported, -1)
+        rows = np.tile(fleet, (len(self.lone), 1))  # by station and step
+        if len(rows) > _MOST_IN_A_ROW:
+            rows = self._partial_sums(fleet)[np.arange(len(rows)) // (_MOST_IN_A_ROW // 10)]
+        of_lone_cars = self._of_cars(np.where(self.lone, rows, NONE), NONE)
+        qp.add(of_lone_cars, self.charge, 1)
+        qp.add(of_lone_cars, self.discharge, -1)
+        qp.add(rows, self.imported, 1)
+        qp.add(rows, self.exported, -1)
+
+    def _partial_sums(self, fleet: np.ndarray) -> np.ndarray:
+        """Rows by run of stations and step, which add up to the fleet's."""
+        every = np.ones((len(self.lone) // (_MOST_IN_A_ROW // 10) + 1, len(fleet)), bool)
+        sums, rows = self.qp.columns(every, -np.inf, np.inf), self.qp.rows(every, 0, 0)
+        self.qp.add(fleet, sums, 1)
+        self.qp.add(rows, sums, -1)
+        return rows
 
     def _cuts(self) -> None:
         qp, battery = self.qp, self.battery

@@ -11,7 +11,7 @@ from v2gpyomo.methods.monitor import Monitor, Residuals
 from v2gpyomo.methods.run import Run
 from v2gpyomo.methods.sampling import sample_start
 
-_RHO_PER_PRICE = 0.35  # 1/kW: a car's power gives way by about 3 kW for a typical price
+_RHO_PER_PRICE = 0.15  # 1/kW: a car's power gives way by about 7 kW for a typical price
 
 
 def solve_admm(run: Run) -> None:
@@ -51,16 +51,11 @@ class Admm:
                 bound_with_integers(run, relaxed_price, broken)
 
     def _iterate(self, phase: str, most: int) -> None:
-        run, alpha, monitor = self.run, self.options.relaxation, Monitor(self.run, phase)
+        run, monitor = self.run, Monitor(self.run, phase)
         for _ in range(most):
             # Station step (19): each station answers the price, held near its target.
             stations = run.sweep("step", self.price, self.rho)
-            if self.fleet:
-                # Fleet step (22): the power that the fleet would like, held near what the stations offer.
-                offered = self.wish + alpha * (stations.power - self.wish)
-                self.wish = self.fleet.step(self.price, offered, self.rho / self.shares)
-                # Price step (23).
-                self.price = self.price + self.rho / self.shares * (offered - self.wish)
+            self._coordinate(stations)
             # Stop test: the proven gap, or the paper's residuals.
             value, residuals = self._offer(stations), self._residuals(stations)
             if self.fleet and monitor.wants_bound(value):
@@ -70,12 +65,23 @@ class Admm:
                 return
             self.rho *= monitor.rho_factor(residuals)
 
+    def _coordinate(self, stations: Reply) -> None:
+        if not self.fleet:
+            return
+        # Fleet step (22): the power that the fleet would like, held near what the stations offer.
+        offered = self.wish + self.options.relaxation * (stations.power - self.wish)
+        self.wish = self.fleet.step(self.price, offered, self.rho / self.shares)
+        # Price step (23).
+        self.price = self.price + self.rho / self.shares * (offered - self.wish)
+
     def _start(self) -> None:
         self.run.progress("Solving the stations")
         stations = self.run.sweep("start", self.price)
         self._take_bound(stations)
         self.wish = stations.power
         self.run.record("start", self._offer(stations), stations.error)
+        if self.options.sample_start:  # at this price a station step would change next to nothing
+            self._coordinate(stations)
 
     def _first_rho(self) -> float:
         prices = np.concatenate([part.program.cost[part.power].ravel() for part in self.run.parts[:20]])

@@ -98,7 +98,7 @@ class Agent:
         self.strategy: Strategy = STRATEGIES[self.options.complementarity](
             self.problem, self.options.admm, self.point
         )
-        self.target, self.price, self.give = self.point.x[self.part.power], price, 0.0
+        self.target, self.price, self.last_rho = self.point.x[self.part.power], price, 0.0
         self.problem.forget()
         return self._reply(replace(self.point, bound=self.relaxed.bound))
 
@@ -107,7 +107,8 @@ class Agent:
         """The station step (19) and (20). Its target is the last power, less its share of the price step."""
         assert self.point is not None
         admm, power, last = self.options.admm, self.part.power, self.point.x
-        target = self.target - self.give * (price - self.price)
+        give = self.share / (self.last_rho or rho) if rho else 0.0
+        target = self.target - give * (price - self.price)
         weights, centre = np.zeros((2, len(last)))
         stiffness = np.divide(rho, self.share, out=np.zeros(power.shape), where=self.share > 0)
         weights[power], centre[power] = stiffness, target
@@ -119,7 +120,7 @@ class Agent:
 
         drawn = self.point.x[power]
         self.target, self.price = target + admm.relaxation * (drawn - target), price
-        self.give = self.share / rho if rho else 0.0
+        self.last_rho = rho
         return self._reply(self.point, pull=float((self.share * (stiffness * (drawn - target)) ** 2).sum()))
 
     @unless_out_of_time

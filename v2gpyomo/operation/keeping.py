@@ -15,6 +15,7 @@ from v2gpyomo.verification.physics import trip_positions
 _SAME = 1e-4  # kW and kWh
 # Terms that are a sum over stations and steps, or carry their past in the window's data.
 _SEPARABLE = {"energy_cost", "self_consumption", "peak_shaving", "demand_charge", "degradation", "readiness"}
+_TYING = {"tracking", "intraday_cost", "flexibility_call"}  # sums over steps: see tied.py
 
 
 @dataclass(frozen=True)
@@ -23,6 +24,7 @@ class Grounds:
 
     demands: np.ndarray  # cars by steps by (location, reserve, and need and draw of a trip that ends)
     energy: np.ndarray  # as planned, cars by steps + 1
+    price: np.ndarray  # per kWh of fleet power, by step; 0 without a fleet-level term
 
 
 def can_keep(scenario: Scenario) -> bool:
@@ -30,9 +32,13 @@ def can_keep(scenario: Scenario) -> bool:
     own = config.model.blocks or config.model.replace
     return (
         not own
-        and config.terms.keys() <= _SEPARABLE
+        and config.terms.keys() <= _SEPARABLE | _TYING
         and not config.terms.get("peak_shaving", {}).get("after")
     )
+
+
+def is_tied(scenario: Scenario) -> bool:
+    return not _TYING.isdisjoint(scenario.config.terms)
 
 
 def demands(window: Scenario) -> np.ndarray:

@@ -8,8 +8,9 @@ import numpy as np
 from v2gpyomo import clock
 from v2gpyomo.engine import Engine
 from v2gpyomo.errors import SolveError
-from v2gpyomo.operation.keeping import Grounds, can_keep, demands, stale_stations
+from v2gpyomo.operation.keeping import Grounds, can_keep, demands, is_tied, stale_stations
 from v2gpyomo.operation.record import Orders, Record
+from v2gpyomo.operation.tied import TiedWindow
 from v2gpyomo.results.result import Result
 from v2gpyomo.results.yardsticks import charge_on_arrival
 from v2gpyomo.scenario.scenario import Scenario
@@ -17,6 +18,7 @@ from v2gpyomo.verification import costs
 
 LAST_PLAN, ON_ARRIVAL, BEST_SO_FAR = "the last valid plan", "charging on arrival", "its best plan so far"
 _TIME_UP = "the time limit was reached"
+_MOST_STALE = 0.5  # of a tied fleet's stations; beyond that, amending saves nothing
 
 
 @dataclass
@@ -73,8 +75,11 @@ class Planner:
 
     def _plan_anew(self, window: Scenario, first: int) -> _Draft:
         # Not from the last fleet price: ADMM's own start, from samples of the fleet, needs fewer sweeps.
-        result = self._solve(window)
-        grounds = Grounds(demands(window), result.plan.energy) if can_keep(window) else None
+        result = self._logged(self.engine.solve(window))
+        price, grounds = result.marginal_price if is_tied(window) else np.zeros(window.steps), None
+        # An amended plan would not be proven where a new one is not.
+        if can_keep(window) and price is not None and (result.status == "optimal" or not is_tied(window)):
+            grounds = Grounds(demands(window), result.plan.energy, price)
         return _Draft(Orders.of(window, result.plan, first), grounds, bool(result.stopped))
 
     def _amend(self, window: Scenario, power: np.ndarray) -> _Draft | None:
@@ -84,21 +89,39 @@ class Planner:
             return None
         elapsed = first - last.first
         strayed = np.abs(power[:, last.first :] - last.power[:, :elapsed]).max(axis=1)
-        stale = window.stations.index[stale_stations(window, grounds, strayed)]
+        stale = stale_stations(window, grounds, strayed)
         orders = replace(last.since(first), location=window.location)
-        grounds = Grounds(demands(window), grounds.energy[:, elapsed:].copy())
-        if stale.empty:
+        grounds = Grounds(demands(window), grounds.energy[:, elapsed:].copy(), grounds.price[elapsed:])
+        if not stale.any():
             return _Draft(orders, grounds)
-        result = self._solve(window.only_stations(stale))
-        cars = window.vehicles.index.get_indexer(result.scenario.vehicles.index)
+        stations = list(window.stations.index[stale])
+        if not is_tied(window):
+            return self._merged(window, orders, grounds, self.engine.solve(window.only_stations(stations)))
+        if stale.mean() > _MOST_STALE:
+            return None
+        tied = TiedWindow(self.engine, window)
+        result = tied.solve_only(stations, (window.base_kw + window.at_stations(orders.power))[~stale].sum(0))
+        draft = self._merged(window, orders, grounds, result)
+        if draft.stopped:
+            return draft
+        if result.marginal_price is None:
+            return None
+        price = tied.price_that_proves(
+            self._cost(window, orders, first), grounds.price, result.marginal_price
+        )
+        return None if price is None else replace(draft, grounds=replace(grounds, price=price))
+
+    def _merged(self, window: Scenario, orders: Orders, grounds: Grounds, result: Result) -> _Draft:
+        """Write the plan for some stations into the orders and grounds of all."""
+        cars = window.vehicles.index.get_indexer(self._logged(result).scenario.vehicles.index)
         orders.power[cars] = result.plan.charge - result.plan.discharge
         grounds.energy[cars] = result.plan.energy
         return _Draft(orders, grounds, bool(result.stopped))
 
-    def _solve(self, window: Scenario) -> Result:
-        result, log = self.engine.solve(window), self.memory.log
+    def _logged(self, result: Result) -> Result:
+        log = self.memory.log
         log.iterations += result.iterations
-        log.stations_solved += len(window.stations)
+        log.stations_solved += len(result.scenario.stations)
         log.methods = sorted({*log.methods, result.method})
         log.solvers = sorted({*log.solvers, *result.solver.split("+")})
         return result

@@ -9,6 +9,8 @@ from v2gpyomo.scenario.scenario import Scenario
 from v2gpyomo.scenario.trips import trips_on_grid
 from v2gpyomo.verification.physics import batteries
 
+_NOISE_KWH = 1e-5  # so little room below a limit is the last solve's noise, and can stall the next
+
 
 def known_at(bookings: pd.DataFrame, now: pd.Timestamp) -> pd.DataFrame:
     """The bookings that are made by now. One with no `booked_at` is, and so is one whose car has left."""
@@ -34,11 +36,11 @@ def window(
     first = station_power.shape[1]
     trips = trips_on_grid(bookings, scenario.vehicles, scenario.times[0], end, scenario.dt)
     done = trips["arrival"] <= first
-    vehicles = moved(scenario.vehicles, trips[done]).assign(
-        initial_kwh=energy[:, first],
-        # The floor goes on sinking from where it is. The trips below keep the need that min_kwh gave them.
-        min_kwh=batteries(stretch(scenario, 0, first + 1)).floor[:, first],
-    )
+    # The floor goes on sinking from where it is. The trips below keep the need that min_kwh gave them.
+    floor, level = batteries(stretch(scenario, 0, first + 1)).floor[:, first], energy[:, first]
+    for limit in floor, scenario.vehicles["capacity_kwh"].to_numpy(float):
+        level = np.where(np.abs(level - limit) < _NOISE_KWH, limit, level)
+    vehicles = moved(scenario.vehicles, trips[done]).assign(initial_kwh=level, min_kwh=floor)
     stations = scenario.stations
     if first and "demand_charge" in scenario.config.terms:
         earlier = pd.to_numeric(stations.get("peak_so_far_kw", np.nan), errors="coerce")

@@ -9,14 +9,16 @@ import scipy.sparse as sp
 from v2gpyomo.compile.program import Program
 from v2gpyomo.errors import InputError
 from v2gpyomo.solvers.interface import Limits, Solution, Solver, proven_slack
+from v2gpyomo.solvers.long_rows import with_short_rows
 
 # Tried in turn: rows in kW and kWh need no scaling, but others can make it stall or cry infeasible.
 _ATTEMPTS: tuple[dict[str, Any], ...] = (
-    {"preconditioner_iter": 0},
+    {"preconditioner_iter": 0, "max_iter": 120},
     {},
     {"iterative_refinement_always_enabled": True, "infeasibility_threshold": 1.0, "max_iter": 500},
     {"preconditioner_scale_cost": True, "eps_abs": 1e-7, "eps_duality_gap_abs": 1e-6, "max_iter": 500},
 )
+_MANY_COLUMNS = 20_000  # a further attempt is dear, so a stalled one may do
 
 
 class Piqp(Solver):
@@ -25,20 +27,27 @@ class Piqp(Solver):
     _hessian: Any = None
 
     def solve(self, program: Program, limits: Limits) -> Solution:
+        given, width = with_short_rows(program), len(program.cost)
         for attempt in _ATTEMPTS:
-            if attempt is not _ATTEMPTS[0] or not self._update(program):
-                self._set_up(program, attempt)
+            if attempt is not _ATTEMPTS[0] or not self._update(given):
+                self._set_up(given, attempt)
             self._set_accuracy(limits.gap)
             status = self._solver.solve()
-            if status == piqp.PIQP_SOLVED:
-                result = self._solver.result
-                x, duals = np.clip(result.x, program.lower, program.upper), np.empty(len(self._equal))
-                duals[self._equal], duals[~self._equal] = -result.y, result.z_l - result.z_u
-                return Solution("optimal", x, proven_slack(program, x, duals), duals)
+            stalled = status == piqp.PIQP_MAX_ITER_REACHED and width > _MANY_COLUMNS
+            if status == piqp.PIQP_SOLVED or stalled:
+                solution = self._solution(program)
+                if not stalled or _nearly_solved(program, solution):
+                    return solution
         self._solver = None
         if status == piqp.PIQP_PRIMAL_INFEASIBLE:
             return Solution("infeasible", detail=status.name)
         return Solution("unbounded" if status == piqp.PIQP_DUAL_INFEASIBLE else "failed", detail=status.name)
+
+    def _solution(self, program: Program) -> Solution:
+        result, duals, (height, width) = self._solver.result, np.empty(len(self._equal)), program.matrix.shape
+        duals[self._equal], duals[~self._equal] = -result.y, result.z_l - result.z_u
+        x = np.clip(result.x[:width], program.lower, program.upper)
+        return Solution("optimal", x, proven_slack(program, x, duals[:height]), duals[:height])
 
     def _set_accuracy(self, gap: float) -> None:
         """Near the optimal fleet price stations are all but indifferent, and the last digits take long."""
@@ -85,3 +94,11 @@ class Piqp(Solver):
             program.lower,
             program.upper,
         )
+
+
+def _nearly_solved(program: Program, solution: Solution) -> bool:
+    """Its rows hold, and what it may miss, which goes into the bound, is little."""
+    assert solution.x is not None
+    activity = program.matrix @ solution.x
+    excess = np.maximum(program.row_lower - activity, activity - program.row_upper).max(initial=0.0)
+    return bool(excess <= 2e-6 and solution.slack <= 1e-4 * max(1.0, abs(program.value(solution.x))))

@@ -95,6 +95,7 @@ class Session:
                 raise OutOfTimeError
             # An interior-point solver's "infeasible" is only a suspicion; the caller looks into a large one.
             suspect = solution.status == "infeasible" and entry.name == "piqp" and not large
-            if solution.status != "failed" and not suspect:
+            hopeless = large and program.kind.quadratic  # for the active-set method of HiGHS
+            if hopeless or (solution.status != "failed" and not suspect):
                 break
         return solution

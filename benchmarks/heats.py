@@ -54,7 +54,7 @@ def time_limit(heat: Heat) -> float:
         return 20 if heat.cars < TARGET_CARS else 30
     if heat.entrant == "flex":
         return 400
-    return 30 if heat.entrant in OURS and heat.regime == HARD else 300
+    return 50 if heat.entrant in OURS and heat.regime == HARD else 300
 
 
 def reason_to_skip(heat: Heat, records: Iterable[Record]) -> str | None:

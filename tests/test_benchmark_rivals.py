@@ -37,6 +37,15 @@ def test_baseline_reaches_the_optimum(name, cuts):
     assert sum(check(scenario, answer.plan).terms.values()) == pytest.approx(optimum, rel=1e-5, abs=1e-4)
 
 
+def test_baseline_with_partial_sums_reaches_the_optimum(monkeypatch):
+    scenario, optimum = case("tracking")
+    rows = Relaxation(scenario, cuts=False).qp.for_piqp()["A"].shape[0]
+    monkeypatch.setattr("benchmarks.entrants.baseline._MOST_IN_A_ROW", 1)
+    monkeypatch.setattr("benchmarks.entrants.baseline._IN_A_PARTIAL_SUM", 1)
+    assert Relaxation(scenario, cuts=False).qp.for_piqp()["A"].shape[0] > rows
+    assert solve_baseline(scenario).bound == pytest.approx(optimum, rel=1e-5)
+
+
 def test_baseline_has_no_column_for_an_absent_car_and_none_that_is_fixed(tmp_path):
     scenario = v2gpyomo.load(v2gpyomo.generate(12, tmp_path / "fleet", regime="tracking"))
     model = Relaxation(scenario, cuts=False)

@@ -4,13 +4,16 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from operation_fleet import load_day
 from oracle import Oracle
 from random_fleets import CASES, near
 from scipy.sparse import csr_matrix
 
 import v2gpyomo
+from v2gpyomo.compile.fleet import compile_fleet
 from v2gpyomo.compile.program import free_columns
 from v2gpyomo.methods import choice
+from v2gpyomo.methods.rounding import _take_turns
 from v2gpyomo.solvers.interface import proven_slack
 
 AS_IN_THE_PAPER = {"rho": 0.05, "scale_rho": False, "relaxation": 1, "damping": 0.01, "sample_start": False}
@@ -100,3 +103,14 @@ def test_unknown_options_are_refused_with_a_suggestion():
         v2gpyomo.solve(CASES / "tracking", metod="admm")
     with pytest.raises(v2gpyomo.InputError, match="workers is 0"):
         v2gpyomo.solve(CASES / "tracking", workers=0)
+
+
+def test_cars_at_one_meter_take_turns_with_each_other(tmp_path):
+    cars = "\n".join(f"{station}{k},{station},40,20,10,10" for station in ("north", "south") for k in (1, 2))
+    header = "vehicle,station,capacity_kwh,initial_kwh,max_charge_kw,max_discharge_kw\n"
+    (part,) = compile_fleet(load_day(tmp_path, vehicles=header + cars)).parts
+    x = np.full(len(part.program.cost), 0.5)
+    _take_turns(part, x)
+    charging = x[part.modes[np.argsort(part.vehicles)]]
+    assert (charging[0::2] + charging[1::2] == 1).all()
+    assert (charging[:, 1:] != charging[:, :-1]).all()

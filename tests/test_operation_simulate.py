@@ -13,6 +13,7 @@ from operation_fleet import FLAT, load_day, run, write_day
 import v2gpyomo
 from v2gpyomo import InputError, SolveError, clock, simulate
 from v2gpyomo.engine import Engine
+from v2gpyomo.operation.windows import window
 
 CASES = Path(__file__).parent / "cases"
 BLOCKS = Path(__file__).parents[1] / "models" / "blocks"
@@ -145,6 +146,28 @@ def test_under_a_fleet_term_news_at_one_station_moves_the_others(tmp_path):
     # Car b draws a flat 2 kW, until car a wants 1 kWh at 02:00. The new plan spreads that out.
     power = simulate(scenario, gap=1e-6, hindsight=False).plan.fleet_power
     assert power == pytest.approx([2, 2, 2.25, 2.25, 2.25, 2.25], abs=1e-3)
+
+
+def test_under_a_fleet_term_the_others_keep_their_plan_if_a_bound_allows(tmp_path):
+    scenario = load_day(
+        tmp_path,
+        "[objective.energy_cost]\n[objective.tracking]\nweight = 1e-3\n",
+        vehicles=FLAT.replace("efficiency", "efficiency,final_kwh") + ",0\nb,south,40,10,10,1,40",
+        bookings="a,2024-06-04T03:00,2024-06-04T04:00,14,2024-06-04T01:30",
+    )
+    result = simulate(scenario, hindsight=False)
+    figures = result.extra["simulation"]
+    assert figures["plans"] * figures["stations_solved_a_plan"] == pytest.approx(2 + 1)
+    # Car b fills up in the three cheapest hours, and car a has only the third of them.
+    assert result.plan.fleet_power == pytest.approx([10, 10, 14, 0, 0, 0], abs=1e-3)
+    assert result.objective == pytest.approx(1 + 2 + 4.2 + 0.396, abs=1e-3)
+
+
+def test_a_window_does_not_start_a_solvers_noise_away_from_a_limit(tmp_path):
+    scenario = load_day(tmp_path, vehicles=FLAT + "\nb,south,40,10,10,1\nc,south,40,10,10,1")
+    energy = np.array([[10, 40 - 5e-8], [10, 5e-8], [10, 39.99]])
+    later = window(scenario, scenario.bookings, energy, np.zeros((2, 1)), 6)
+    assert later.vehicles["initial_kwh"].tolist() == [40, 0, 39.99]
 
 
 def test_a_failed_window_follows_the_last_plan_and_says_so(tmp_path, monkeypatch):

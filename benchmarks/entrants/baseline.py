@@ -9,6 +9,7 @@ from v2gpyomo.scenario.scenario import Scenario
 from v2gpyomo.verification.physics import batteries, meter_limits, trip_positions
 
 _MOST_IN_A_ROW = 2_000  # stations; with many more, PIQP's ordering overflows and never returns
+_IN_A_PARTIAL_SUM = 200
 
 
 def solve_baseline(scenario: Scenario, cuts: bool = False) -> Answer:
@@ -131,7 +132,7 @@ class Relaxation:
         qp.add(fleet, qp.columns(every, -np.inf, np.inf, square=weight), -1)
         rows = np.tile(fleet, (len(self.lone), 1))  # by station and step
         if len(rows) > _MOST_IN_A_ROW:
-            rows = self._partial_sums(fleet)[np.arange(len(rows)) // (_MOST_IN_A_ROW // 10)]
+            rows = self._partial_sums(fleet)[np.arange(len(rows)) // _IN_A_PARTIAL_SUM]
         of_lone_cars = self._of_cars(np.where(self.lone, rows, NONE), NONE)
         qp.add(of_lone_cars, self.charge, 1)
         qp.add(of_lone_cars, self.discharge, -1)
@@ -140,7 +141,7 @@ class Relaxation:
 
     def _partial_sums(self, fleet: np.ndarray) -> np.ndarray:
         """Rows by run of stations and step, which add up to the fleet's."""
-        every = np.ones((len(self.lone) // (_MOST_IN_A_ROW // 10) + 1, len(fleet)), bool)
+        every = np.ones((len(self.lone) // _IN_A_PARTIAL_SUM + 1, len(fleet)), bool)
         sums, rows = self.qp.columns(every, -np.inf, np.inf), self.qp.rows(every, 0, 0)
         self.qp.add(fleet, sums, 1)
         self.qp.add(rows, sums, -1)

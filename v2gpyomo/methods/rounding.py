@@ -6,13 +6,14 @@ import numpy as np
 import scipy.sparse as sp
 
 from v2gpyomo.clock import OutOfTimeError
-from v2gpyomo.compile.part import ABSENT, COLUMNS, ROWS, Part
+from v2gpyomo.compile.part import ABSENT, COLUMNS, ROWS, VEHICLES, Part
 from v2gpyomo.compile.program import Program, free_columns, stack
 from v2gpyomo.methods.exact import search
 from v2gpyomo.methods.subproblem import InfeasibleError, Point, Subproblem
 from v2gpyomo.solvers.interface import Limits
 
 _REPAIR_NODES = 200
+_CARRIED = 0.25  # of a meter's error, into the next step: it is mostly paid for in its own
 
 
 class Rounding:
@@ -104,19 +105,26 @@ class Rounding:
 
 
 def _take_turns(part: Part, x: np.ndarray) -> None:
-    """Round the modes in x so that errors cancel along each car's day, and across the cars in a step."""
+    """Round the modes in x so that errors cancel along each car's day, and behind each meter in a step.
+
+    Errors that cancel only across the fleet would be bought at one meter and sold at another.
+    """
     swing = part.program.upper[part.columns["charge"]] + part.program.upper[part.columns["discharge"]]
-    owed, carried = np.zeros(len(part.modes)), 0.0
+    group, count = part.group_of(VEHICLES), part.group_count + 1
+    group = np.where(np.bincount(group)[group] > 1, group, count - 1)  # lone cars take turns with each other
+    owed, carried = np.zeros(len(part.modes)), np.zeros(count)
     for columns, weights in zip(part.modes.T, swing.T, strict=True):
         cars = np.flatnonzero((columns != ABSENT) & (x[columns] != np.round(x[columns])))
         share = x[columns[cars]]
         owed[cars] += share
-        carried += weights[cars] @ share
-        queue = cars[np.argsort(-owed[cars], kind="stable")]
-        charging = queue[np.cumsum(weights[queue]) - weights[queue] / 2 <= carried]
+        carried = _CARRIED * carried + np.bincount(group[cars], weights[cars] * share, count)
+        queue = cars[np.lexsort((-owed[cars], group[cars]))]
+        ahead = np.cumsum(weights[queue]) - weights[queue]
+        ahead -= ahead[np.searchsorted(group[queue], group[queue])]
+        charging = queue[ahead + weights[queue] / 2 <= carried[group[queue]]]
         x[columns[cars]], x[columns[charging]] = 0.0, 1.0
         owed[charging] -= 1
-        carried -= weights[charging].sum()
+        carried -= np.bincount(group[charging], weights[charging], count)
 
 
 def _held_near(program: Program, x: np.ndarray, columns: np.ndarray, weight: float) -> Program:

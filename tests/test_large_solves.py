@@ -1,0 +1,52 @@
+"""What keeps PIQP going on large fleets, tried on small ones by lowering the thresholds."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import v2gpyomo
+from v2gpyomo import SolveError
+from v2gpyomo.compile.program import free_columns
+from v2gpyomo.solvers import long_rows, piqp, toolbox
+from v2gpyomo.solvers.interface import Solution
+
+CASE = Path(__file__).parent / "cases" / "tracking"
+OPTIMUM = json.loads((CASE / "expected.json").read_text())["objective"]
+OUT_OF_REACH = dict.fromkeys(("eps_abs", "eps_rel", "eps_duality_gap_abs", "eps_duality_gap_rel"), 1e-30)
+
+
+def test_a_long_row_is_split_and_keeps_its_dual(monkeypatch):
+    # Buy 10.5 units from sellers of one unit each, at 1, 2, 3 and so on: the eleventh sets the price.
+    sellers = free_columns(np.arange(1.0, 41), np.zeros(40), np.ones(40))
+    program = sellers.with_rows(np.ones((1, 40)), np.array([10.5]), np.array([np.inf]))
+    assert long_rows.with_short_rows(program) is program
+
+    monkeypatch.setattr(long_rows, "_LARGEST_SUM", 42 * 10)
+    assert np.diff(long_rows.with_short_rows(program).matrix.indptr).max() <= 10
+    solution = piqp.Piqp(toolbox.Settings("piqp", 1, {})).solve(program, toolbox.Limits())
+    assert program.value(solution.x) == pytest.approx(55 + 5.5)
+    assert solution.duals == pytest.approx([11])
+
+
+def test_a_stalled_solve_counts_only_if_it_is_nearly_there(monkeypatch):
+    def solve(iterations):
+        return v2gpyomo.solve(CASE, solver="piqp", options={**OUT_OF_REACH, "max_iter": iterations})
+
+    with pytest.raises(SolveError, match="found no solution"):
+        solve(20)
+    monkeypatch.setattr(piqp, "_MANY_COLUMNS", 0)
+    result = solve(20)
+    assert result.bound - 1e-6 <= OPTIMUM == pytest.approx(result.objective, rel=1e-4)
+    with pytest.raises(SolveError, match="found no solution"):
+        solve(2)
+
+
+def test_a_large_qp_is_not_left_to_an_active_set_method(monkeypatch):
+    monkeypatch.setattr(piqp.Piqp, "solve", lambda *_: Solution("failed"))
+    assert v2gpyomo.solve(CASE).objective == pytest.approx(OPTIMUM, rel=1e-4)
+    monkeypatch.setattr(piqp.Piqp, "interruptible", True)  # so that it fails here, and not in another process
+    monkeypatch.setattr(toolbox, "_DETACH_ENTRIES", 0)
+    with pytest.raises(SolveError, match="piqp found no solution"):
+        v2gpyomo.solve(CASE)

@@ -5,7 +5,9 @@ from pathlib import Path
 
 import pytest
 from input_files import HORIZON, loaded, refusal, write, write_scenario
+from operation_fleet import load_day
 
+from v2gpyomo import InputError
 from v2gpyomo.scenario.load import load, parse_overrides
 
 ROOT = Path(__file__).parents[1]
@@ -151,3 +153,17 @@ def test_the_reference_page_is_up_to_date():
     written = (ROOT / "docs/scenario-reference.md").read_text(encoding="utf-8")
     assert written == page, "run: python docs/generate/scenario_reference.py"
     assert "|  |\n" not in page, "a key has no description"
+
+
+@pytest.mark.parametrize(
+    ("toml", "message"),
+    [
+        ("[products.reserve]\nblock_hours = 4\nmin_mw = 1\n", "products.reserve.step_mw is missing"),
+        ('[bookings]\nfile = "mine.csv"\n', '"bookings" is not a known key'),
+    ],
+)
+def test_a_faulty_table_gets_one_message_at_its_line(tmp_path, toml, message):
+    with pytest.raises(InputError) as error:
+        load_day(tmp_path, toml)
+    (problem,) = error.value.problems
+    assert str(problem).startswith(f"scenario.toml, line 6: {message}")

@@ -151,7 +151,8 @@ def _error(
     """The problems, each once and with its file and line."""
     placed = []
     for problem in problems:
-        if not problem.file and problem.key and (typed := tables.get(problem.key[0])):
+        in_toml = any(problem.key[0] in layer.keys for layer in layers if problem.key)
+        if not problem.file and problem.key and not in_toml and (typed := tables.get(problem.key[0])):
             ids = typed.values[TABLES[problem.key[0]][0].name]
             lines = typed.table.lines[ids == problem.key[1]] if len(problem.key) > 1 else []
             line = int(lines[0]) if len(lines) else typed.table.header_line

@@ -37,6 +37,8 @@ def validate(keys: dict[str, Any]) -> tuple[Config, list[Problem], set[str]]:
     problems: dict[Location, Problem] = {}
     sound, faulty = copy.copy(keys), set()
     for detail in details:
+        if detail["loc"][-1] == "literal[False]" and isinstance(detail["input"], dict):
+            continue  # a faulty table, where `false` could stand too
         location = _written(detail["loc"], keys, detail["type"] == "missing")
         problem = Problem(_message(detail, location, Config), key=tuple(map(str, location)))
         problems.setdefault(location, problem)  # a union gives an error for each of its members

@@ -3,7 +3,7 @@
 cold command: `v2gpyomo solve` in a new process: imports, reading, workers, solving, result folder and report.
 cold solve: `v2gpyomo.solve` on a loaded scenario: starting workers, compiling, solving and verifying.
 new plan: cutting the window, compiling, solving, verifying and carrying out, on live workers; the mean of
-    the plans that follow the first. Six hold one move of the window's end, when every station is solved.
+    the plans that follow the first. At one in six the window's end moves, and every station is solved.
 """
 
 import argparse
@@ -41,7 +41,7 @@ def measure(scratch: Path, regime: str, options: argparse.Namespace) -> list[str
         began, answer = clock(), work()
         return clock() - began, answer
 
-    folder = v2gpyomo.generate(options.vehicles, scratch / regime, days=2, history_days=14, regime=regime)
+    folder = v2gpyomo.generate(options.vehicles, scratch / regime, days=3, history_days=14, regime=regime)
     command = [sys.executable, "-m", "v2gpyomo", "solve", folder, "--out", scratch / "result"]
     workers = {"solve.workers": 1} if options.processor_time else {}
     command += [f"--set={key}={value}" for key, value in {"horizon.days": 1, **workers}.items()]
@@ -70,7 +70,7 @@ def measure(scratch: Path, regime: str, options: argparse.Namespace) -> list[str
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("--vehicles", type=int, default=1440)
-    parser.add_argument("--plans", type=int, default=6, choices=range(1, 19), metavar="1..18")
+    parser.add_argument("--plans", type=int, default=24, choices=range(1, 43), metavar="1..42")
     parser.add_argument("--regimes", nargs="+", default=["cost", "tracking"])
     parser.add_argument("--forecast", default="known")
     parser.add_argument(

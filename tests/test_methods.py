@@ -10,6 +10,8 @@ from random_fleets import CASES, near
 from scipy.sparse import csr_matrix
 
 import v2gpyomo
+from benchmarks.entrants.baseline import solve_baseline
+from v2gpyomo import clock
 from v2gpyomo.compile.fleet import compile_fleet
 from v2gpyomo.compile.program import free_columns
 from v2gpyomo.methods import choice
@@ -114,3 +116,30 @@ def test_cars_at_one_meter_take_turns_with_each_other(tmp_path):
     charging = x[part.modes[np.argsort(part.vehicles)]]
     assert (charging[0::2] + charging[1::2] == 1).all()
     assert (charging[:, 1:] != charging[:, :-1]).all()
+
+
+@pytest.fixture(scope="module")
+def tracking_fleet(tmp_path_factory):
+    folder = v2gpyomo.generate(60, tmp_path_factory.mktemp("fleet") / "fleet", regime="tracking", seed=1)
+    return v2gpyomo.load(folder, {"solve.method": "admm", "solve.workers": 1})
+
+
+def test_a_second_round_of_samples_closes_most_of_the_gap(tracking_fleet):
+    optimum = solve_baseline(tracking_fleet).bound
+    first, second = v2gpyomo.solve(tracking_fleet).history.query("phase == 'start'")["objective"]
+    assert -1e-4 < second - optimum < (first - optimum) / 3
+
+
+@pytest.mark.parametrize("rounds", [1, 2])
+def test_a_run_stopped_after_its_samples_has_their_true_cost(tracking_fleet, rounds):
+    sweeps = []
+
+    def interrupt(message):
+        sweeps.extend([message] * (message == "Solving the stations"))
+        if len(sweeps) == rounds:
+            clock.interrupted.set()
+
+    stopped = v2gpyomo.solve(tracking_fleet, progress=interrupt)
+    starts = v2gpyomo.solve(tracking_fleet).history["objective"]
+    assert stopped.stopped == "interrupted" and "model_edits" not in stopped.terms
+    assert stopped.objective == pytest.approx(starts[rounds - 1], rel=1e-5)

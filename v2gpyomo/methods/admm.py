@@ -9,9 +9,10 @@ from v2gpyomo.methods.balancing import balance
 from v2gpyomo.methods.integer_bound import bound_with_integers, fleet_side
 from v2gpyomo.methods.monitor import Monitor, Residuals
 from v2gpyomo.methods.run import Run
-from v2gpyomo.methods.sampling import sample_start
+from v2gpyomo.methods.sampling import resample, sample_start
 
 _RHO_PER_PRICE = 0.15  # 1/kW: a car's power gives way by about 7 kW for a typical price
+_HALF_ENOUGH = 2.2  # a second round on half the fleet divides the gap by more than this
 
 
 def solve_admm(run: Run) -> None:
@@ -28,6 +29,7 @@ class Admm:
             run.progress("Solving samples of the fleet")
             points, self.price = sample_start(run) or (None, self.price)
             run.points = list(points or [])
+        self.sampled, self.placed = points, True
         run.place_agents(points)
         self.fleet = fleet_side(run) if run.fleet else None
         self.shares = np.maximum(np.sum(run.pool.call("shares"), axis=0), 1e-3)
@@ -37,6 +39,9 @@ class Admm:
         run, complementarity = self.run, self.run.options.complementarity
         try:
             self._start()
+            self._start_again()
+            if self.options.sample_start:  # at this price a station step would change next to nothing
+                self._coordinate(self.last)
             if run.options.method == "admm" or not run.proven(run.value):
                 self._iterate(complementarity.replace("auto", "relaxed"), self.options.max_iterations)
             relaxed_price, broken = self.price, self.last.broken
@@ -44,7 +49,8 @@ class Admm:
                 run.pool.call("fix_modes", complementarity == "auto", bool(self.fleet))
                 self._iterate("fixed modes", self.options.max_iterations // 3 + 2)
         finally:
-            run.collect_points()
+            if self.placed:
+                run.collect_points()
         if complementarity != "relaxed" and not run.proven(run.value):
             balance(run)
             if complementarity in ("auto", "integer"):
@@ -86,8 +92,23 @@ class Admm:
         self._take_bound(stations)
         self.wish = stations.power
         self.run.record("start", self._offer(stations), stations.error)
-        if self.options.sample_start:  # at this price a station step would change next to nothing
-            self._coordinate(stations)
+
+    def _start_again(self) -> None:
+        """A second round of samples closes a gap that would take many sweeps."""
+        run = self.run
+        if not self.sampled or run.value == inf or run.proven(run.value):
+            return
+        run.progress("Solving other samples of the fleet")
+        self.placed = False  # a time limit now ends the workers, and the first round's points stand
+        again = resample(
+            run, self.sampled, half=run.value - run.bound < _HALF_ENOUGH * run.tolerance(run.value)
+        )
+        self.placed = True
+        if again:
+            points, self.price = again
+            run.value, run.fleet_x = inf, None
+            run.place_agents(points)
+            self._start()
 
     def _first_rho(self) -> float:
         prices = np.concatenate([part.program.cost[part.power].ravel() for part in self.run.parts[:20]])

@@ -94,22 +94,30 @@ class Planner:
         grounds = Grounds(demands(window), grounds.energy[:, elapsed:].copy(), grounds.price[elapsed:])
         if not stale.any():
             return _Draft(orders, grounds)
-        stations = list(window.stations.index[stale])
-        if not is_tied(window):
-            return self._merged(window, orders, grounds, self.engine.solve(window.only_stations(stations)))
+        if is_tied(window):
+            return self._amend_tied(window, orders, grounds, stale)
+        piece = window.only_stations(window.stations.index[stale])
+        return self._merged(window, orders, grounds, self.engine.solve(piece))
+
+    def _amend_tied(
+        self, window: Scenario, orders: Orders, grounds: Grounds, stale: np.ndarray
+    ) -> _Draft | None:
+        """Solve the `stale` stations, and then a sample with them, until the plan is proven."""
         if stale.mean() > _MOST_STALE:
             return None
         tied = TiedWindow(self.engine, window)
-        result = tied.solve_only(stations, (window.base_kw + window.at_stations(orders.power))[~stale].sum(0))
-        draft = self._merged(window, orders, grounds, result)
-        if draft.stopped:
-            return draft
-        if result.marginal_price is None:
-            return None
-        price = tied.price_that_proves(
-            self._cost(window, orders, first), grounds.price, result.marginal_price
-        )
-        return None if price is None else replace(draft, grounds=replace(grounds, price=price))
+        for free in tied.widening(stale):
+            rest_kw = (window.base_kw + window.at_stations(orders.power))[~free].sum(axis=0)
+            result = tied.solve_only(window.stations.index[free], rest_kw)
+            draft = self._merged(window, orders, grounds, result)
+            if draft.stopped:
+                return draft
+            if result.marginal_price is None:
+                break
+            cost = self._cost(window, orders, orders.first)
+            if (price := tied.price_that_proves(cost, grounds.price, result.marginal_price)) is not None:
+                return replace(draft, grounds=replace(grounds, price=price))
+        return None
 
     def _merged(self, window: Scenario, orders: Orders, grounds: Grounds, result: Result) -> _Draft:
         """Write the plan for some stations into the orders and grounds of all."""

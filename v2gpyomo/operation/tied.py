@@ -4,7 +4,7 @@ News at one station then bears on all the others. Those with news are solved whi
 and a bound on the whole window says whether that is good enough.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -17,11 +17,22 @@ from v2gpyomo.model.compose import without_fleet_blocks
 from v2gpyomo.results.result import Result
 from v2gpyomo.scenario.scenario import Scenario
 
+_ONE_IN = 8
+
 
 class TiedWindow:
     def __init__(self, engine: Engine, window: Scenario) -> None:
         self.engine, self.window = engine, window
         self.compiled = engine.compile(window, checked_formulation(window))
+
+    def widening(self, stale: np.ndarray) -> Iterator[np.ndarray]:
+        """Masks of stations to solve: those with news, and then a fair sample of the others too."""
+        yield stale
+        wider, parts = stale.copy(), self.compiled.parts
+        for part in parts[: len(parts) // _ONE_IN]:
+            wider[part.stations] = True
+        if wider.sum() > stale.sum():
+            yield wider
 
     def solve_only(self, stations: Sequence[str], rest_kw: np.ndarray) -> Result:
         """The best plan for some stations, while the others draw `rest_kw`."""

@@ -44,6 +44,7 @@ def conclude(scenario: Scenario, run: Run, method: str, stopped: str | None, jud
         and plan is plans[0]
         and not verdict.breaches
         and not run.loose_costs
+        and (fleet or not run.fleet)  # a run can be stopped before the fleet's side is solved
         and options.complementarity != "relaxed"
     ):
         edits = run.cost_of_points() - objective

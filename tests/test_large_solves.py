@@ -1,14 +1,19 @@
-"""What keeps PIQP going on large fleets, tried on small ones by lowering the thresholds."""
+"""What keeps PIQP going on large fleets, tried on small ones."""
 
 import json
 from pathlib import Path
 
 import numpy as np
 import pytest
+from operation_fleet import load_day
 
 import v2gpyomo
 from v2gpyomo import SolveError
+from v2gpyomo.compile.fleet import compile_fleet
+from v2gpyomo.compile.presolve import presolve
 from v2gpyomo.compile.program import free_columns
+from v2gpyomo.engine import Engine
+from v2gpyomo.methods.fleet_side import FleetSide
 from v2gpyomo.solvers import long_rows, piqp, toolbox
 from v2gpyomo.solvers.interface import Solution
 
@@ -50,3 +55,21 @@ def test_a_large_qp_is_not_left_to_an_active_set_method(monkeypatch):
     monkeypatch.setattr(toolbox, "_DETACH_ENTRIES", 0)
     with pytest.raises(SolveError, match="piqp found no solution"):
         v2gpyomo.solve(CASE)
+
+
+@pytest.mark.parametrize(("initial_kwh", "can_charge"), [(40, False), (40 - 3e-7, False), (39.999, True)])
+def test_a_full_car_that_cannot_discharge_is_fixed_until_its_trip(tmp_path, initial_kwh, can_charge):
+    vehicles = f"vehicle,station,capacity_kwh,initial_kwh,max_charge_kw\na,north,40,{initial_kwh:.7f},10"
+    scenario = load_day(tmp_path, vehicles=vehicles, bookings="a,2024-06-04T04:00,2024-06-04T05:00,5")
+    (part,) = compile_fleet(scenario).parts
+    reduced = presolve(part.program, np.ones(len(part.program.tier), bool))
+    assert np.isin(part.columns["charge"][0], reduced.columns).tolist() == [can_charge] * 4 + [False, True]
+
+
+def test_the_fleet_step_of_a_very_large_fleet_is_solved(tmp_path):
+    scenario = load_day(tmp_path, "[objective.intraday_cost]\nbuy_price = 0.1\nsell_price = 0.02\n")
+    reach = np.outer([-1e6, 1e6], np.ones(6))
+    side = FleetSide(compile_fleet(scenario).fleet, Engine(scenario.config.solve).toolbox(), reach)
+    # Where the fleet draws, P = target + (price - buy price) / stiffness.
+    power = side.step(np.full(6, 0.101), np.full(6, 5e4), np.full(6, 1e-7))
+    assert power == pytest.approx([6e4] * 6, rel=1e-6)

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy.sparse as sp
 
+from v2gpyomo.compile.forcing import NO_ROOM, fix_forced
 from v2gpyomo.compile.program import Program, starts_of
 
 _SAME = 1e-9
@@ -33,7 +34,12 @@ class Reduced:
 
 
 def presolve(
-    program: Program, rows: np.ndarray, *, priced: np.ndarray | None = None, protected_rows: int = 0
+    program: Program,
+    rows: np.ndarray,
+    *,
+    priced: np.ndarray | None = None,
+    protected_rows: int = 0,
+    forcing: bool = True,
 ) -> Reduced | None:
     """Reduce the program to these rows, and further. None if that shows it to be infeasible.
 
@@ -76,6 +82,13 @@ def presolve(
     if (rows & ((least > row_upper + _BROKEN) | (most < row_lower - _BROKEN))).any():
         return None
     empty = np.bincount(row, minlength=height) == 0
+    forced = removable & ~empty & ((least >= row_upper - NO_ROOM) | (most <= row_lower + NO_ROOM))
+    if forcing and forced.any():
+        own = removable[row]
+        entries = sp.csr_matrix((value[own], (row[own], column[own])), shape=matrix.shape)
+        fix_forced(entries, np.column_stack([row_lower, row_upper]), lower, upper, np.flatnonzero(forced))
+        narrower = replace(program, lower=lower, upper=upper)
+        return presolve(narrower, rows, priced=priced, protected_rows=protected_rows, forcing=False)
     rows &= ~empty & ~(removable & (least >= row_lower) & (most <= row_upper))
     row, column, value = (each[rows[row]] for each in (row, column, value))
 

@@ -40,9 +40,9 @@ class Admm:
         try:
             self._start()
             self._start_again()
-            if self.options.sample_start:  # at this price a station step would change next to nothing
-                self._coordinate(self.last)
             if run.options.method == "admm" or not run.proven(run.value):
+                if self.options.sample_start:  # at this price a station step would change next to nothing
+                    self._coordinate(self.last)
                 self._iterate(complementarity.replace("auto", "relaxed"), self.options.max_iterations)
             relaxed_price, broken = self.price, self.last.broken
             if complementarity != "relaxed" and self.last.broken and not run.proven(run.value):

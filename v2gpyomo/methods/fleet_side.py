@@ -32,6 +32,10 @@ class FleetSide:
         objective = self.program.plus(
             self._on_power(-price - stiffness * target), diagonal(self._on_power(stiffness))
         )
+        # A large fleet's stiffness is so slight that solvers would take the problem for unbounded.
+        scale = 1 / min(1.0, stiffness.min())
+        assert objective.hessian is not None
+        objective = replace(objective, cost=scale * objective.cost, hessian=scale * objective.hessian)
         return self.stepping.relax(objective).x[self.power]
 
     def bound(self, price: np.ndarray) -> float:

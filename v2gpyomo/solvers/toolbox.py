@@ -93,8 +93,8 @@ class Session:
                 solution = solver.solve(program, limits)
             if solution.x is None and not toolbox.deadline.remaining:
                 raise OutOfTimeError
-            # An interior-point solver's "infeasible" is only a suspicion; the caller looks into a large one.
-            suspect = solution.status == "infeasible" and entry.name == "piqp" and not large
+            # An interior-point solver's verdict is only a suspicion; the caller looks into a large one.
+            suspect = solution.status in ("infeasible", "unbounded") and entry.name == "piqp" and not large
             hopeless = large and program.kind.quadratic  # for the active-set method of HiGHS
             if hopeless or (solution.status != "failed" and not suspect):
                 break

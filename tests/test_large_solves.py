@@ -73,3 +73,13 @@ def test_the_fleet_step_of_a_very_large_fleet_is_solved(tmp_path):
     # Where the fleet draws, P = target + (price - buy price) / stiffness.
     power = side.step(np.full(6, 0.101), np.full(6, 5e4), np.full(6, 1e-7))
     assert power == pytest.approx([6e4] * 6, rel=1e-6)
+
+
+def test_cost_then_peaks_is_solved_on_a_generated_fleet(tmp_path):
+    folder = v2gpyomo.generate(60, tmp_path / "fleet", seed=6)
+    cheapest = v2gpyomo.solve(folder, workers=1)
+    keys = {"objective.peak_shaving": {"weight": 1e-3, "after": "energy_cost"}, "solve.workers": 1}
+    flat = v2gpyomo.solve(v2gpyomo.load(folder, keys))
+    assert flat.status == "optimal"
+    assert flat.objective - flat.terms["peak_shaving"] == pytest.approx(cheapest.objective, abs=3e-3)
+    assert (flat.plan.station_power**2).sum() < (cheapest.plan.station_power**2).sum()

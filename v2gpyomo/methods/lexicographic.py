@@ -8,7 +8,7 @@ import scipy.sparse as sp
 from v2gpyomo.compile.part import COLUMNS, ROWS, Part, join
 from v2gpyomo.methods.subproblem import Point
 
-_ROOM = 1e-6  # with none at all, the second problem has no interior
+_ROOM = 2e-5  # with less, the first solve's noise can leave the second problem no interior
 
 
 def hold_costs(second: list[Part], first: list[Part], points: list[Point], slack: float) -> list[Part]:

@@ -13,6 +13,7 @@ from v2gpyomo.methods.subproblem import InfeasibleError, Point, Subproblem
 from v2gpyomo.solvers.interface import Limits
 
 _REPAIR_NODES = 200
+_MANY_INTEGERS = 150
 _CARRIED = 0.25  # of a meter's error, into the next step: it is mostly paid for in its own
 
 
@@ -98,7 +99,9 @@ class Rounding:
         weight = np.abs(np.r_[tangent[part.power].ravel(), objective.cost[part.power].ravel()]).mean()
         scale = max(1.0, abs(program.value(point.x[columns])))
         near = _held_near(program, point.x[columns], np.flatnonzero(held[columns]), max(weight, 1e-3))
-        solution = search(near, toolbox, Limits(gap=1e-4 * scale, nodes=_REPAIR_NODES))
+        # Staying near is only a means, and its last per cent takes a large station most of the time.
+        rough = self.coupled and program.integer.sum() > _MANY_INTEGERS
+        solution = search(near, toolbox, Limits(gap=(1e-2 if rough else 1e-4) * scale, nodes=_REPAIR_NODES))
         if solution.x is None and solution.status == "limit":
             solution = search(near, toolbox, Limits(gap=np.inf))
         return self.problem.point_of(solution)[: len(program.cost)]

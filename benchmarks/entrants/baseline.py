@@ -9,7 +9,7 @@ from v2gpyomo.scenario.scenario import Scenario
 from v2gpyomo.verification.physics import batteries, meter_limits, trip_positions
 
 _MOST_IN_A_ROW = 2_000  # stations; with many more, PIQP's ordering overflows and never returns
-_IN_A_PARTIAL_SUM = 200
+_IN_A_PARTIAL_SUM = 80
 
 
 def solve_baseline(scenario: Scenario, cuts: bool = False) -> Answer:

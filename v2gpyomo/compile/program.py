@@ -89,6 +89,11 @@ class Program:
     def value(self, x: np.ndarray) -> float:
         return float(self.column_costs(x).sum())
 
+    def excess(self, x: np.ndarray) -> np.ndarray:
+        """How far each linear row lies outside its limits; negative inside them."""
+        activity = self.matrix @ x
+        return np.maximum(self.row_lower - activity, activity - self.row_upper)
+
     def plus(self, cost: np.ndarray | float = 0.0, hessian: sp.csr_matrix | None = None) -> "Program":
         """With more terms in the objective."""
         if hessian is not None and self.hessian is not None:

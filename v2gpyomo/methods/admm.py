@@ -29,7 +29,7 @@ class Admm:
             run.progress("Solving samples of the fleet")
             points, self.price = sample_start(run) or (None, self.price)
             run.points = list(points or [])
-        self.sampled, self.placed = points, True
+        self.placed = True
         run.place_agents(points)
         self.fleet = fleet_side(run) if run.fleet else None
         self.shares = np.maximum(np.sum(run.pool.call("shares"), axis=0), 1e-3)
@@ -95,14 +95,12 @@ class Admm:
 
     def _start_again(self) -> None:
         """A second round of samples closes a gap that would take many sweeps."""
-        run = self.run
-        if not self.sampled or run.value == inf or run.proven(run.value):
+        run, sampled = self.run, [point for point in self.run.points if point]
+        if not sampled or run.value == inf or run.proven(run.value):
             return
         run.progress("Solving other samples of the fleet")
         self.placed = False  # a time limit now ends the workers, and the first round's points stand
-        again = resample(
-            run, self.sampled, half=run.value - run.bound < _HALF_ENOUGH * run.tolerance(run.value)
-        )
+        again = resample(run, sampled, half=run.value - run.bound < _HALF_ENOUGH * run.tolerance(run.value))
         self.placed = True
         if again:
             points, self.price = again

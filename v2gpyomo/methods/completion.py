@@ -64,8 +64,7 @@ class Completion:
 
         whole = x.copy()
         whole[columns] = np.round(share)
-        activity = program.matrix @ whole
-        excess = np.maximum(program.row_lower - activity, activity - program.row_upper)[self.checked]
+        excess = program.excess(whole)[self.checked]
         broken = np.bincount(self.checked_group[excess > 2 * TOLERANCE], minlength=self.groups) > 0
         for curved in self.curved:
             if not curved.lower - TOLERANCE <= curved.evaluate(whole) <= curved.upper + TOLERANCE:

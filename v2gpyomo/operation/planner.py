@@ -76,10 +76,11 @@ class Planner:
     def _plan_anew(self, window: Scenario, first: int) -> _Draft:
         # Not from the last fleet price: ADMM's own start, from samples of the fleet, needs fewer sweeps.
         result = self._logged(self.engine.solve(window))
-        price, grounds = result.marginal_price if is_tied(window) else np.zeros(window.steps), None
-        # An amended plan would not be proven where a new one is not.
-        if can_keep(window) and price is not None and (result.status == "optimal" or not is_tied(window)):
-            grounds = Grounds(demands(window), result.plan.energy, price)
+        price: np.ndarray | None = np.zeros(window.steps)
+        if is_tied(window):  # an amended plan would not be proven where a new one is not
+            price = result.marginal_price if result.status == "optimal" else None
+        keep = can_keep(window)
+        grounds = Grounds(demands(window), result.plan.energy, price) if keep and price is not None else None
         return _Draft(Orders.of(window, result.plan, first), grounds, bool(result.stopped))
 
     def _amend(self, window: Scenario, power: np.ndarray) -> _Draft | None:

@@ -17,7 +17,7 @@ from v2gpyomo.model.compose import without_fleet_blocks
 from v2gpyomo.results.result import Result
 from v2gpyomo.scenario.scenario import Scenario
 
-_ONE_IN = 8
+_ONE_IN = 8  # of the parts joins the stations with news, if those alone prove nothing
 
 
 class TiedWindow:

@@ -99,6 +99,5 @@ class Piqp(Solver):
 def _nearly_solved(program: Program, solution: Solution) -> bool:
     """Its rows hold, and what it may miss, which goes into the bound, is little."""
     assert solution.x is not None
-    activity = program.matrix @ solution.x
-    excess = np.maximum(program.row_lower - activity, activity - program.row_upper).max(initial=0.0)
+    excess = program.excess(solution.x).max(initial=0.0)
     return bool(excess <= 2e-6 and solution.slack <= 1e-4 * max(1.0, abs(program.value(solution.x))))

@@ -143,3 +143,16 @@ def test_a_run_stopped_after_its_samples_has_their_true_cost(tracking_fleet, rou
     starts = v2gpyomo.solve(tracking_fleet).history["objective"]
     assert stopped.stopped == "interrupted" and "model_edits" not in stopped.terms
     assert stopped.objective == pytest.approx(starts[rounds - 1], rel=1e-5)
+
+
+def test_only_the_gap_test_cuts_the_relaxed_phase_short_for_rounding(tmp_path):
+    folder = v2gpyomo.generate(40, tmp_path / "fleet", regime="surplus")
+    scenario = v2gpyomo.load(folder, {"horizon.step_minutes": 60, "solve.method": "admm", "solve.workers": 1})
+
+    def last_relaxed(**admm):
+        options = {"max_iterations": 40, "eps_abs": 1e-12, "eps_rel": 1e-12, **admm}
+        return v2gpyomo.solve(scenario, admm=options).history.query("phase == 'relaxed'").iloc[-1]
+
+    early = last_relaxed()
+    assert early.iteration < 41 and 1e-3 < 1 - early.bound / early.objective < 4e-3
+    assert last_relaxed(stop="residuals").iteration == 41

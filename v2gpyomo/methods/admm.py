@@ -67,15 +67,9 @@ class Admm:
             if self.fleet and monitor.wants_bound(value):
                 self._take_bound(run.sweep("bound", self.price))
             monitor.record(value, stations.error, residuals, self.rho)
-            if monitor.done(value, residuals) or (phase == "relaxed" and self._ripe_for_rounding(value)):
+            if monitor.done(value, residuals, stations.broken):
                 return
             self.rho *= monitor.rho_factor(residuals)
-
-    def _ripe_for_rounding(self, value: float) -> bool:
-        """Where many stations waste energy, rounding loses far more than the last sweeps would gain."""
-        run = self.run
-        many = self.last.broken > max(10, sum(part.group_count for part in run.parts) / 2)
-        return many and run.options.complementarity == "auto" and value - run.bound < 4 * run.tolerance(value)
 
     def _coordinate(self, stations: Reply) -> None:
         if not self.fleet:

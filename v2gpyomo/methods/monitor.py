@@ -40,7 +40,7 @@ class Monitor:
             self.last_bound, self.bounds = len(self.values) + 1, self.bounds + 1
         return wanted
 
-    def done(self, value: float, residuals: Residuals) -> bool:
+    def done(self, value: float, residuals: Residuals, broken: int) -> bool:
         run, options = self.run, self.options
         floor = sqrt(run.cars.shape[1]) * options.eps_abs
         converged = (
@@ -57,10 +57,16 @@ class Monitor:
         if run.proven(run.value) or (self.phase == "relaxed" and run.proven(value)):
             return True
         if self.phase == "relaxed":
-            return converged and (still or value == inf)
+            return (converged and (still or value == inf)) or self._ripe_for_rounding(value, broken)
         # With integers ADMM is a heuristic, and need not converge.
         gains_little = bool(earlier) and min(earlier) - min(recent) < little
         return still or (gains_little and self.phase in ("integer", "fixed modes"))
+
+    def _ripe_for_rounding(self, value: float, broken: int) -> bool:
+        """Where many stations waste energy, rounding loses far more than the last sweeps would gain."""
+        run = self.run
+        many = broken > max(10, sum(part.group_count for part in run.parts) / 2)
+        return many and run.options.complementarity == "auto" and value - run.bound < 4 * run.tolerance(value)
 
     def rho_factor(self, residuals: Residuals) -> float:
         """Balance the residuals, each relative to its own scale (Boyd et al. 2011, section 3.4.1)."""

@@ -47,7 +47,7 @@ class AdmmOptions(Section):
         default=0.0, ge=0, description="The paper's gamma (20): holds powers near their last value."
     )
     sample_start: bool = Field(
-        default=True, description="Start from the price that a sample of stations gives."
+        default=True, description="Start from the schedules and the price that samples of the fleet give."
     )
     stop: Literal["gap", "residuals"] = Field(
         default="gap", description="Stop once the gap is proven, or on the paper's residual test alone."

@@ -1,7 +1,7 @@
 """Long rows as sums of shorter ones.
 
-PIQP orders its matrix with Eigen's AMD, which adds up a row's column numbers in a 32-bit integer. When that
-overflows, as it does for a few thousand tied cars, PIQP crashes or never returns.
+PIQP crashes or never returns once a row's length times the problem's size is well past 2^31, as for a few
+thousand tied cars. That fits an overflow in its ordering, which hashes a row by its column numbers' sum.
 """
 
 from dataclasses import replace

@@ -21,11 +21,11 @@ import psutil
 import v2gpyomo
 from benchmarks import markdown
 from benchmarks.loopback import LoopbackCluster
-from v2gpyomo.engine import Engine
-from v2gpyomo.solving import with_options
-from v2gpyomo.workers.cluster import ClusterPool
-from v2gpyomo.workers.pool import Pool
-from v2gpyomo.workers.processes import ProcessPool
+from v2gpyomo.engine.core import Engine
+from v2gpyomo.engine.workers.cluster import ClusterPool
+from v2gpyomo.engine.workers.pool import Pool
+from v2gpyomo.engine.workers.processes import ProcessPool
+from v2gpyomo.formulation.loading import with_options
 
 ESTIMATES = ((100_000, 32), (1_000_000, 256))  # cars, and workers
 NETWORK_BYTES_PER_SECOND = 125e6  # 1 Gbit/s

@@ -1,4 +1,4 @@
-"""The two ways a run can fail: bad input (exit 2) and no valid schedule (exit 1)."""
+"""The two ways a run can fail: bad input (exit 2) and no valid schedule (exit 1); and words for them."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -40,3 +40,7 @@ def did_you_mean(word: str, known: Iterable[str]) -> str:
     """A sentence that suggests the nearest known word, with a leading space; else nothing."""
     nearest = get_close_matches(word, list(known), n=1)
     return f' Did you mean "{nearest[0]}"?' if nearest else ""
+
+
+def count(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"

@@ -8,8 +8,8 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from v2gpyomo.results.plan import Plan
+from v2gpyomo.results.verification.physics import batteries, trip_positions
 from v2gpyomo.scenario.scenario import Scenario
-from v2gpyomo.verification.physics import batteries, trip_positions
 
 GAP = 1e-3  # what `v2gpyomo solve` proves by default
 

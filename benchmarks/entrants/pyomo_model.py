@@ -4,8 +4,8 @@ import numpy as np
 import pyomo.environ as pyo
 
 from benchmarks.entrants.common import power_limits, prices
+from v2gpyomo.results.verification.physics import batteries, meter_limits
 from v2gpyomo.scenario.scenario import Scenario
-from v2gpyomo.verification.physics import batteries, meter_limits
 
 
 def stations_model(scenario: Scenario, integer: bool) -> pyo.ConcreteModel:

@@ -10,8 +10,8 @@ import pypsa
 import xarray as xr
 
 from benchmarks.entrants.common import Answer, plan_from, power_limits, prices, require_supported, tracking
+from v2gpyomo.results.verification.physics import batteries, meter_limits, trip_positions
 from v2gpyomo.scenario.scenario import Scenario
-from v2gpyomo.verification.physics import batteries, meter_limits, trip_positions
 
 
 def solve_pypsa(scenario: Scenario, seconds: float) -> Answer:

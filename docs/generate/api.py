@@ -44,7 +44,8 @@ def _members(item: Any) -> str:
     if not hasattr(item, "__dataclass_fields__"):
         return ""
     lines = ["", "", "Fields: " + ", ".join(item.__dataclass_fields__)]
-    for name, member in vars(item).items():
+    members = {name: each for kind in item.__mro__[-2::-1] for name, each in vars(kind).items()}
+    for name, member in members.items():
         if not name.startswith("_") and name not in item.__dataclass_fields__:
             summary = (member.__doc__ or "").split("\n")[0]
             lines.append(

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pyomo.core as pyo
 
-from v2gpyomo.model.data import index_names
+from v2gpyomo.formulation.data import index_names
 
 LETTERS = {"vehicles": "v", "stations": "s", "steps": "t", "instants": "t"}
 RELATION, SUM, PRODUCT, POWER, ATOM = range(5)

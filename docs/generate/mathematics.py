@@ -7,7 +7,7 @@ from pathlib import Path
 
 from v2gpyomo import blocks
 from v2gpyomo.blocks import coordination
-from v2gpyomo.model.compose import Composition, compose
+from v2gpyomo.formulation.compose import Composition, compose
 from v2gpyomo.model.declare import BlockFunction, describe
 from v2gpyomo.model.sources import Key
 

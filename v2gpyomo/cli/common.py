@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from v2gpyomo.errors import InputError, SolveError
-from v2gpyomo.example_files import scenario_path
+from v2gpyomo.scenario.examples import scenario_path
 
 if TYPE_CHECKING:
     from v2gpyomo.scenario.scenario import Scenario
@@ -62,7 +62,8 @@ Scheduler = Annotated[str | None, _solve_option("ADDRESS", "A Dask scheduler to 
 
 
 def load_scenario(scenario: str, overrides: list[str] | None = None) -> "Scenario":
-    from v2gpyomo.scenario.load import load, parse_overrides
+    from v2gpyomo.formulation.loading import load
+    from v2gpyomo.scenario.layers import parse_overrides
 
     return load(scenario_path(scenario), parse_overrides(overrides or []))
 

@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 from v2gpyomo.cli import common
-from v2gpyomo.example_files import PREFIX, copy_examples, example_scenarios, story
+from v2gpyomo.scenario.examples import PREFIX, copy_examples, example_scenarios, story
 
 
 def examples(

@@ -7,8 +7,7 @@ import typer
 
 import v2gpyomo
 from v2gpyomo.cli import common
-from v2gpyomo.errors import InputError
-from v2gpyomo.results.wording import count
+from v2gpyomo.errors import InputError, count
 
 _OCPP = {"ocpp2.1": "2.1", "ocpp2.0.1": "2.0.1", "ocpp1.6": "1.6"}
 _OCPP_CHOICES = "--format ocpp2.1, ocpp2.0.1 or ocpp1.6"

@@ -8,10 +8,10 @@ import typer
 import v2gpyomo
 from v2gpyomo.cli import common
 from v2gpyomo.errors import InputError
-from v2gpyomo.results.folder import check_destination
+from v2gpyomo.files.folder import check_destination
 
 if TYPE_CHECKING:
-    from v2gpyomo.flex.result import FlexResult
+    from v2gpyomo.output.flex_result import FlexResult
 
 
 def flex(

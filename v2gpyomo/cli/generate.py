@@ -6,7 +6,7 @@ import typer
 
 import v2gpyomo
 from v2gpyomo.cli import common
-from v2gpyomo.results.wording import count
+from v2gpyomo.errors import count
 
 
 def generate(

@@ -8,8 +8,8 @@ import typer
 import v2gpyomo
 from v2gpyomo.cli import common, rolling
 from v2gpyomo.cli.summary import show_summary
-from v2gpyomo.example_files import scenario_path
-from v2gpyomo.results.folder import check_destination
+from v2gpyomo.files.folder import check_destination
+from v2gpyomo.scenario.examples import scenario_path
 
 
 def plan(
@@ -43,7 +43,7 @@ def plan(
 
     If there is none, the folder keeps the last one.
     """
-    from v2gpyomo.scenario.load import parse_overrides
+    from v2gpyomo.scenario.layers import parse_overrides
 
     options = common.given(
         service_level=rolling.service_level_for(forecast, service_level),

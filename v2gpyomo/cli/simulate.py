@@ -8,7 +8,7 @@ import typer
 import v2gpyomo
 from v2gpyomo.cli import common, rolling
 from v2gpyomo.cli.summary import show_summary
-from v2gpyomo.results.folder import check_destination
+from v2gpyomo.files.folder import check_destination
 
 
 def simulate(

@@ -5,7 +5,7 @@ from v2gpyomo.cli import common
 
 def solvers() -> None:
     """List the solvers: which are installed, what each can solve, and how to get the others."""
-    from v2gpyomo.solvers import registry
+    from v2gpyomo.engine.solvers import registry
 
     rows = [("solver", "solves", "")] + [
         (entry.name, " ".join(entry.solves), "installed" if entry.installed else f"missing: {entry.install}")

@@ -6,7 +6,7 @@ from v2gpyomo.cli.common import say
 from v2gpyomo.results import simulation_wording, wording
 
 if TYPE_CHECKING:
-    from v2gpyomo.results.result import Result
+    from v2gpyomo.output.result import Result
 
 _TRIPS_SHOWN = 5
 

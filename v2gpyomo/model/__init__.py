@@ -1,4 +1,4 @@
-"""From blocks and a scenario to Pyomo models."""
+"""The words that blocks are written in. Other layers take `pyo` from here, which loads it quickly."""
 
 import sys
 
@@ -16,3 +16,7 @@ def _import_pyomo_without_scipy_stats() -> None:
 
 if "pyomo" not in sys.modules:
     _import_pyomo_without_scipy_stats()
+
+import pyomo.core as pyo  # noqa: E402
+
+__all__ = ["pyo"]

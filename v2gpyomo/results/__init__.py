@@ -1,1 +1,1 @@
-"""Schedules as arrays, as tables and as a result folder."""
+"""A schedule as data, and its independent replay."""

@@ -15,6 +15,11 @@ class Plan:
     # With blocks of one's own, every other variable: (name, group, index as text) to value.
     # The group is the id of its first station, and empty for the fleet's variables.
     variables: dict[tuple[str, str, str], float] = field(default_factory=dict)
+    curtailed: np.ndarray | None = None  # stations by steps, kW; None where no station may curtail
+    # By product and direction. Holds are vehicles by steps, for "inject" or "absorb". Volumes are by step,
+    # the same through a block, and for "both" if the product is symmetric.
+    holds: dict[tuple[str, str], np.ndarray] = field(default_factory=dict)
+    volumes: dict[tuple[str, str], np.ndarray] = field(default_factory=dict)
 
     @property
     def fleet_power(self) -> np.ndarray:

@@ -3,7 +3,8 @@
 from collections.abc import Mapping
 from typing import Any
 
-from v2gpyomo.results.wording import amount, count
+from v2gpyomo.errors import count
+from v2gpyomo.results.wording import amount
 
 _FORECASTS = {
     "perfect": "every booking known",

@@ -2,8 +2,10 @@
 
 from typing import TYPE_CHECKING
 
+from v2gpyomo.errors import count
+
 if TYPE_CHECKING:
-    from v2gpyomo.results.result import Result
+    from v2gpyomo.results.outcome import Outcome
 
 _STOPPED = {"time_limit": "The time limit ended the search. ", "interrupted": "The search was interrupted. "}
 
@@ -12,15 +14,11 @@ def amount(value: float, decimals: int = 2) -> str:
     return f"{round(value, decimals) + 0.0:,.{decimals}f}"
 
 
-def count(number: int, noun: str) -> str:
-    return f"{number:,} {noun}{'' if number == 1 else 's'}"
-
-
 def gap(value: float) -> str:
     return "under 0.001%" if value < 1e-5 else f"{value:.3%}" if value < 0.01 else f"{value:.1%}"
 
 
-def proof(result: "Result") -> str:
+def proof(result: "Outcome") -> str:
     stopped = _STOPPED.get(str(result.stopped), "")
     if result.status == "relaxed":
         return stopped + "This is a relaxation, not a schedule that chargers can run."
@@ -30,7 +28,7 @@ def proof(result: "Result") -> str:
     return stopped + f"The schedule is valid, and none can cost less than {least} (gap {gap(result.gap)})."
 
 
-def method(result: "Result") -> str:
+def method(result: "Outcome") -> str:
     iterations = f", {count(result.iterations, 'iteration')}" if result.iterations > 1 else ""
     return (
         f"{result.method}, complementarity {result.complementarity}, solver {result.solver}"
@@ -38,7 +36,7 @@ def method(result: "Result") -> str:
     )
 
 
-def saving(result: "Result") -> str:
+def saving(result: "Outcome") -> str:
     rule = "charging to full on arrival" if "simulation" in result.extra else "charging on arrival"
     if result.saving is None or result.on_arrival_cost is None:
         return f"There is no comparison with {rule}."
@@ -52,7 +50,7 @@ def saving(result: "Result") -> str:
     return f"It saves {money}{share} against {rule}."
 
 
-def trips_at_risk(result: "Result") -> str:
+def trips_at_risk(result: "Outcome") -> str:
     trips, short = result.trips, result.short_trips
     if trips.empty:
         return "No car is booked."

@@ -3,8 +3,8 @@
 import numpy as np
 
 from v2gpyomo.results.plan import Plan
+from v2gpyomo.results.verification.physics import batteries, meter_limits, trip_positions
 from v2gpyomo.scenario.scenario import Scenario
-from v2gpyomo.verification.physics import batteries, meter_limits, trip_positions
 
 _NEGLIGIBLE_KW = 1e-9
 

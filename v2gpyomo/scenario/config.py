@@ -5,10 +5,11 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BeforeValidator, Field
 
-from v2gpyomo.limits import MAX_DAYS, MAX_STEPS
-from v2gpyomo.scenario.options import FlexOptions, ModelOptions, Product, Section, SolveOptions
-from v2gpyomo.series.sources import SeriesSource
-from v2gpyomo.tables.format import TableFormat, ZoneName
+from v2gpyomo.files.limits import MAX_DAYS, MAX_STEPS
+from v2gpyomo.files.series.sources import SeriesSource
+from v2gpyomo.files.tables.format import TableFormat, ZoneName
+from v2gpyomo.scenario.options import FlexOptions, ModelOptions, Section, SolveOptions
+from v2gpyomo.scenario.products import Product
 
 
 def _moment(value: Any) -> Any:

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
+from v2gpyomo.errors import count
 from v2gpyomo.scenario.columns import PROFILE_COLUMNS, TABLES
 from v2gpyomo.scenario.profiles import Profiles
 from v2gpyomo.scenario.scenario import Scenario
@@ -27,26 +28,22 @@ def describe(scenario: Scenario, profiles: Profiles, problem_class: str) -> list
     ]
 
 
-def _count(number: int, noun: str) -> str:
-    return f"{number:,} {noun}{'' if number == 1 else 's'}"
-
-
 def _sizes(scenario: Scenario) -> Iterator[str]:
     cars, trips, horizon = scenario.vehicles, scenario.trips, scenario.config.horizon
     yield (
-        f"Horizon: {_count(scenario.steps, 'step')} of {horizon.step_minutes} minutes, from "
+        f"Horizon: {count(scenario.steps, 'step')} of {horizon.step_minutes} minutes, from "
         f"{scenario.times[0]:%Y-%m-%d %H:%M} to {scenario.end:%Y-%m-%d %H:%M} ({horizon.timezone})"
     )
     two_way = int((cars["max_discharge_kw"] > 0).sum()) if scenario.config.model.bidirectional else 0
     yield (
-        f"Fleet: {_count(len(cars), 'car')} ({two_way:,} bidirectional, "
-        f"{cars['capacity_kwh'].sum():,.0f} kWh) at {_count(len(scenario.stations), 'station')}"
+        f"Fleet: {count(len(cars), 'car')} ({two_way:,} bidirectional, "
+        f"{cars['capacity_kwh'].sum():,.0f} kWh) at {count(len(scenario.stations), 'station')}"
     )
     bookings = scenario.bookings
     outside = int(((bookings["end"] <= scenario.times[0]) | (bookings["start"] >= scenario.end)).sum())
     yield (
         f"Bookings: {len(bookings):,} ({outside:,} outside the horizon), which make "
-        f"{_count(len(trips), 'trip')} and draw {trips['draw_kwh'].sum():,.1f} kWh"
+        f"{count(len(trips), 'trip')} and draw {trips['draw_kwh'].sum():,.1f} kWh"
     )
     for kind, schema in TABLES.items():
         known = [column.name for column in schema]
@@ -97,7 +94,7 @@ def _trips_beyond_range(scenario: Scenario) -> Iterator[str]:
         yield "\nNo trip is beyond its car's range."
         return
     energy = far["on_road_kwh"].sum()
-    yield f"\nBeyond range: {_count(len(far), 'trip')}, with {energy:,.1f} kWh to charge on the road:"
+    yield f"\nBeyond range: {count(len(far), 'trip')}, with {energy:,.1f} kWh to charge on the road:"
     for trip in far.iloc[np.argsort(-far["on_road_kwh"].to_numpy())[:_TRIPS_SHOWN]].itertuples():
         yield f"  {trip.vehicle}, {trip.start:%Y-%m-%d %H:%M}: {trip.on_road_kwh:,.1f} kWh"
     if len(far) > _TRIPS_SHOWN:

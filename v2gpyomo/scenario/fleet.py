@@ -4,9 +4,9 @@ import numpy as np
 import pandas as pd
 
 from v2gpyomo.errors import Problem, did_you_mean
-from v2gpyomo.limits import MAX_STATIONS, MAX_VEHICLE_STEPS, MAX_VEHICLES
+from v2gpyomo.files.limits import MAX_STATIONS, MAX_VEHICLE_STEPS, MAX_VEHICLES
+from v2gpyomo.files.tables.table import quoted
 from v2gpyomo.scenario.typed_table import TypedTable
-from v2gpyomo.tables.table import quoted
 
 _AT_MOST = (
     ("initial_kwh", "capacity_kwh"),

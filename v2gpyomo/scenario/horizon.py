@@ -3,9 +3,9 @@
 import pandas as pd
 
 from v2gpyomo.errors import InputError, Problem
-from v2gpyomo.limits import MAX_DAYS, MAX_STEPS
+from v2gpyomo.files.limits import MAX_DAYS, MAX_STEPS
+from v2gpyomo.files.series.grid import MINUTE, Grid
 from v2gpyomo.scenario.config import Horizon
-from v2gpyomo.series.grid import MINUTE, Grid
 
 
 def time_grid(horizon: Horizon) -> Grid:

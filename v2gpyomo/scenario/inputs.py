@@ -8,11 +8,11 @@ from difflib import get_close_matches
 from pathlib import Path
 
 from v2gpyomo.errors import InputError, Problem, did_you_mean
+from v2gpyomo.files.tables.format import TableFormat
+from v2gpyomo.files.tables.reader import read_table
+from v2gpyomo.files.tables.table import Table
 from v2gpyomo.scenario.config import Config
 from v2gpyomo.scenario.layers import display_name
-from v2gpyomo.tables.format import TableFormat
-from v2gpyomo.tables.reader import read_table
-from v2gpyomo.tables.table import Table
 
 _SUFFIXES = (".csv", ".tsv", ".xlsx")
 

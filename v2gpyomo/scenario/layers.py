@@ -9,8 +9,8 @@ from pathlib import Path
 from typing import Any
 
 from v2gpyomo.errors import InputError, Problem, did_you_mean
+from v2gpyomo.files.series.sources import source_kind
 from v2gpyomo.scenario.toml_file import line_of_key, read_toml
-from v2gpyomo.series.sources import source_kind
 
 SCENARIO_FILE = "scenario.toml"
 _OVERRIDES = "--set"

@@ -3,17 +3,20 @@
 import os
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, Protocol
 
 import pandas as pd
 
 from v2gpyomo.errors import InputError, Problem
+from v2gpyomo.files.series.grid import Grid
+from v2gpyomo.files.tables.table import Table
 from v2gpyomo.scenario import fleet
 from v2gpyomo.scenario.cautions import cautions
 from v2gpyomo.scenario.columns import TABLES
+from v2gpyomo.scenario.config import Config
 from v2gpyomo.scenario.horizon import time_grid
 from v2gpyomo.scenario.inputs import Inputs
-from v2gpyomo.scenario.layers import Layer, locate, merged, parse_overrides, read_layers
+from v2gpyomo.scenario.layers import Layer, locate, merged, read_layers
 from v2gpyomo.scenario.profiles import (
     Profiles,
     check_station_profiles,
@@ -25,35 +28,28 @@ from v2gpyomo.scenario.profiles import (
 from v2gpyomo.scenario.scenario import Scenario
 from v2gpyomo.scenario.typed_table import TypedTable, type_table
 from v2gpyomo.scenario.validation import validate
-from v2gpyomo.series.grid import Grid
-from v2gpyomo.tables.table import Table
-
-__all__ = ["load", "load_with_series", "parse_overrides"]
 
 
-def load(
-    path: str | os.PathLike[str], overrides: Mapping[str, Any] | None = None, *, check_blocks: bool = True
-) -> Scenario:
-    """Read a scenario folder or file, or raise an InputError that lists every problem.
+class BlockChecks(Protocol):
+    """What only the blocks know of a scenario."""
 
-    `overrides` maps dotted keys, such as "solve.gap", to values. Without `check_blocks`, objective terms and
-    blocks are not checked: Pyomo is not imported, and no user's code is run.
-    """
-    return load_with_series(path, overrides, check_blocks=check_blocks)[0]
+    def config_problems(self, config: Config) -> list[Problem]: ...
+
+    def extra_columns(self, config: Config) -> set[str]: ...
+
+    def scenario_problems(self, scenario: Scenario) -> list[Problem]: ...
 
 
-def load_with_series(
-    path: str | os.PathLike[str], overrides: Mapping[str, Any] | None = None, *, check_blocks: bool = True
+def read_scenario(
+    path: str | os.PathLike[str], overrides: Mapping[str, Any] | None, checks: BlockChecks | None
 ) -> tuple[Scenario, Profiles]:
-    """Like `load`, and also where each series came from and in which unit."""
+    """The scenario, and where each series came from; or an InputError that lists every problem."""
     layers = read_layers(path, overrides or {})
     files = [layer.path for layer in layers if layer.path]
     config, problems, faulty = validate(merged(layers))
     inputs = Inputs(config, [file.parent for file in files], problems, paths=list(files))
     own_columns: Collection[str] = ()
-    if check_blocks:
-        from v2gpyomo.model import checks  # late, since it imports Pyomo
-
+    if checks:
         if not faulty & {
             "model",
             "model.blocks",
@@ -91,7 +87,7 @@ def load_with_series(
         path=files[0],
         inputs=tuple(dict.fromkeys(inputs.paths)),
     )
-    if check_blocks and (problems := checks.scenario_problems(scenario)):
+    if checks and (problems := checks.scenario_problems(scenario)):
         raise _error(problems, layers, tables)
     return replace(scenario, warnings=tuple(dict.fromkeys(inputs.warnings + cautions(scenario)))), profiles
 

@@ -7,19 +7,19 @@ from pathlib import Path
 import numpy as np
 
 from v2gpyomo.errors import InputError, Problem, did_you_mean
+from v2gpyomo.files.series.columns import Series
+from v2gpyomo.files.series.download import downloaded_series
+from v2gpyomo.files.series.elcom import ELCOM_HEADERS, ElcomTariffs
+from v2gpyomo.files.series.grid import Grid
+from v2gpyomo.files.series.plain import plain_series
+from v2gpyomo.files.series.sources import ElcomSeries, FileSeries, TariffSeries
+from v2gpyomo.files.series.tariff import tariff_series
+from v2gpyomo.files.tables.headers import header_key, match_headers
+from v2gpyomo.files.tables.table import Table, quoted
 from v2gpyomo.scenario.columns import PROFILE_COLUMNS
 from v2gpyomo.scenario.config import Config
 from v2gpyomo.scenario.inputs import Inputs
 from v2gpyomo.scenario.typed_table import TypedTable
-from v2gpyomo.series.columns import Series
-from v2gpyomo.series.download import downloaded_series
-from v2gpyomo.series.elcom import ELCOM_HEADERS, ElcomTariffs
-from v2gpyomo.series.grid import Grid
-from v2gpyomo.series.plain import plain_series
-from v2gpyomo.series.sources import ElcomSeries, FileSeries, TariffSeries
-from v2gpyomo.series.tariff import tariff_series
-from v2gpyomo.tables.headers import header_key, match_headers
-from v2gpyomo.tables.table import Table, quoted
 
 _TERM_PROFILES = (
     ("tracking", "reference_kw"),

@@ -7,9 +7,9 @@ from pathlib import Path
 from typing import Any
 
 from v2gpyomo.errors import InputError, Problem
-from v2gpyomo.limits import MAX_SCENARIO_BYTES
-from v2gpyomo.tables.encoding import check_file, detect_encoding
-from v2gpyomo.tables.table import quoted
+from v2gpyomo.files.limits import MAX_SCENARIO_BYTES
+from v2gpyomo.files.tables.encoding import check_file, detect_encoding
+from v2gpyomo.files.tables.table import quoted
 
 _SLIPS = (
     (r"[\u2018\u2019\u201c-\u201e]", "Use straight quotation marks."),

@@ -10,11 +10,11 @@ import numpy as np
 import pandas as pd
 
 from v2gpyomo.errors import Problem
+from v2gpyomo.files.tables.headers import header_key, listing, match_headers, near_misses
+from v2gpyomo.files.tables.numbers import is_number, parse_numbers
+from v2gpyomo.files.tables.table import Table, is_missing, quoted
+from v2gpyomo.files.tables.times import parse_times
 from v2gpyomo.scenario.columns import Column
-from v2gpyomo.tables.headers import header_key, listing, match_headers, near_misses
-from v2gpyomo.tables.numbers import is_number, parse_numbers
-from v2gpyomo.tables.table import Table, is_missing, quoted
-from v2gpyomo.tables.times import parse_times
 
 _MISSPELT, _SIMILAR = 0.85, 0.7  # how like a missing column a header is, for an error and for a warning
 _UNIT_SUFFIX = re.compile(r"_(kw|kwh|kwp|hours)$")

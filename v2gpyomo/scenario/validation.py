@@ -7,8 +7,8 @@ from typing import Any, get_args
 from pydantic import BaseModel, ValidationError
 
 from v2gpyomo.errors import Problem, did_you_mean
+from v2gpyomo.files.series.sources import SOURCE_KINDS
 from v2gpyomo.scenario.config import Config
-from v2gpyomo.series.sources import SOURCE_KINDS
 
 Location = tuple[str | int, ...]
 _STAND_IN_HORIZON = {"start": "2000-01-01", "steps": 1}

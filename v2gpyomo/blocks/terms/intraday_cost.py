@@ -9,7 +9,7 @@ from v2gpyomo.scenario.scenario import Scenario
 
 def _reach(scenario: Scenario) -> np.ndarray:
     """The most that the fleet can draw or feed in. Only a sell price above the buy price needs it."""
-    from v2gpyomo.compile.fleet import fleet_power_range
+    from v2gpyomo.engine.compile.fleet import fleet_power_range
 
     keys = scenario.config.terms["intraday_cost"]
     if (scenario.profile(keys["sell_price"]) <= scenario.profile(keys["buy_price"])).all():

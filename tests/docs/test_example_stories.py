@@ -1,0 +1,45 @@
+"""Each example scenario shows what its first line says."""
+
+import pytest
+
+import v2gpyomo
+from v2gpyomo.results.yardsticks import charge_on_arrival
+from v2gpyomo.scenario.examples import scenario_path
+
+
+def solved(name):
+    scenario = v2gpyomo.load(scenario_path(f"example:{name}"))
+    result = v2gpyomo.solve(scenario)
+    assert (result.status, result.warnings) == ("optimal", [])
+    assert v2gpyomo.verify(scenario, result) == []
+    return result
+
+
+def test_commuters_sell_in_the_evening_peak():
+    result = solved("commuters")
+    sold = result.plan.discharge.sum(axis=0) * result.scenario.dt
+    assert sold[18 * 4 : 21 * 4].sum() > 0.9 * sold.sum() > 30
+    assert result.short_trips.empty and result.saving > 5
+
+
+def test_the_evening_call_is_met():
+    assert solved("evening-call").plan.fleet_power[21 * 4 : 22 * 4] == pytest.approx(-25, abs=0.05)
+
+
+def test_tracking_flattens_the_load():
+    result = solved("tracking")
+    assert result.plan.fleet_power.std() < 0.4 * result.scenario.base_kw.sum(axis=0).std()
+    assert result.short_trips.empty
+
+
+def test_the_depot_runs_on_its_own_solar_power():
+    result = solved("solar-depot")
+    on_arrival = charge_on_arrival(result.scenario)
+    assert result.plan.fleet_power.clip(min=0).sum() < 0.2 * on_arrival.fleet_power.clip(min=0).sum()
+
+
+def test_one_trip_at_the_shared_charger_leaves_short():
+    result = solved("shared-charger")
+    assert (result.plan.charge > 1e-4).sum(axis=0).max() == 1
+    assert result.short_trips["vehicle"].tolist() == ["early"]
+    assert result.short_trips["shortfall_kwh"].item() == pytest.approx(45 - 10 - 3 * 11 * 0.95, abs=0.01)

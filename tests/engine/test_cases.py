@@ -1,0 +1,70 @@
+"""The scenarios with known exact optima, by every method."""
+
+import json
+
+import pytest
+from random_fleets import CASES, near
+
+import v2gpyomo
+from v2gpyomo.formulation.checks import problem_class
+
+NAMES = sorted(path.name for path in CASES.iterdir())
+
+
+def case(name):
+    return v2gpyomo.load(CASES / name), json.loads((CASES / name / "expected.json").read_text())
+
+
+@pytest.mark.parametrize("name", NAMES)
+@pytest.mark.parametrize("options", [{}, {"method": "monolithic", "complementarity": "integer"}], ids=str)
+def test_the_optimum_is_reached_and_proven(name, options):
+    scenario, expected = case(name)
+    result = v2gpyomo.solve(scenario, **options)
+    assert (result.status, result.objective) == ("optimal", near(expected["objective"]))
+    assert result.bound <= expected["objective"] + 1e-5 * max(1, abs(expected["objective"]))
+    assert scenario.steps == expected["steps"]
+    assert v2gpyomo.verify(scenario, result) == []
+
+
+@pytest.mark.parametrize("name", NAMES)
+@pytest.mark.parametrize("complementarity", ["integer", "taylor", "wang"])
+def test_admm_ends_in_a_valid_schedule_near_the_optimum(name, complementarity):
+    scenario, expected = case(name)
+    result = v2gpyomo.solve(scenario, method="admm", complementarity=complementarity)
+    assert result.objective == near(expected["objective"], 2e-3)
+    assert (result.method, result.complementarity) == ("admm", complementarity)
+    assert v2gpyomo.verify(scenario, result) == []
+
+
+@pytest.mark.parametrize(
+    ("name", "one_directional", "expected"),
+    [
+        ("arbitrage", False, "MILP"),
+        ("arbitrage", True, "LP"),
+        ("tracking", False, "MIQP"),
+        ("tracking", True, "QP"),
+        ("one-way-trip", True, "LP"),
+        ("one-charger", True, "MILP"),
+        ("minimum-power", True, "MILP"),
+        ("sell-above-buy", True, "MILP"),
+    ],
+)
+def test_the_problem_class_follows_from_the_data(name, one_directional, expected):
+    assert (
+        problem_class(v2gpyomo.load(CASES / name, {"model.bidirectional": not one_directional})) == expected
+    )
+
+
+def test_a_relaxation_that_wastes_energy_is_marked():
+    scenario, expected = case("solar-surplus")
+    result = v2gpyomo.solve(scenario, complementarity="relaxed")
+    assert result.status == "relaxed" and result.objective < expected["objective"] - 0.1
+    assert {breach.block for breach in v2gpyomo.verify(scenario, result)} == {"exclusion"}
+
+
+def test_the_marginal_price_is_the_slope_of_the_fleet_term():
+    scenario, _ = case("tracking")
+    for method, tolerance in (("monolithic", 1e-6), ("admm", 5e-3)):
+        result = v2gpyomo.solve(scenario, method=method, gap=1e-6)
+        slope = 2 * 0.02 * (result.plan.fleet_power - scenario.profile("plan")) / scenario.dt
+        assert result.marginal_price == pytest.approx(slope, abs=tolerance)

@@ -1,0 +1,104 @@
+"""Small seeded fleets with every feature mixed."""
+
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import v2gpyomo
+
+CASES = Path(__file__).parents[1] / "cases"
+START = pd.Timestamp("2024-06-04T00:00")
+TERMS = {
+    "self_consumption": "weight = 0.1",
+    "fast_charging": "weight = 0.05",
+    "peak_shaving": "weight = 0.01",
+    "demand_charge": "price = 0.2\npeak_kw = 2",
+    "degradation": "price = 0.02",
+    "intraday_cost": 'buy_price = "retail"\nsell_price = "other"\nweight = 0.5',
+    "tracking": 'reference_kw = "plan"\nweight = 0.01',
+    "flexibility_call": "start = 2024-06-04T01:00:00\nend = 2024-06-04T02:30:00\n"
+    "reference_kw = 6\nprice_per_mwh = 300",
+}
+
+
+def random_fleet(folder, seed, steps=6):
+    rng = np.random.default_rng(seed)
+
+    def sometimes(share, value):
+        return value if rng.random() < share else None
+
+    minutes = int(rng.choice([30, 60]))
+    ids = [f"s{number}" for number in range(rng.integers(1, 4))]
+    stations = [
+        {
+            "station": name,
+            "max_import_kw": sometimes(0.7, rng.uniform(5, 20)),
+            "max_export_kw": sometimes(0.3, rng.uniform(0, 8)),
+            "chargers": sometimes(0.3, "1"),
+            "buy_price": rng.choice(["retail", "spot", "0.25"]),
+            "sell_price": rng.choice(["spot", "spot", "0.05"]),
+            "load_kw": sometimes(0.4, rng.uniform(0, 7)),
+            "pv_kwp": sometimes(0.4, rng.uniform(2, 14)),
+            "pv_profile": "sun",
+        }
+        for name in ids
+    ]
+    vehicles, bookings = [], []
+    for number in range(rng.integers(1, 5)):
+        two_way = rng.random() < 0.8
+        vehicles.append(
+            {
+                "vehicle": f"v{number}",
+                "station": rng.choice(ids),
+                "capacity_kwh": 30,
+                "min_kwh": 3,
+                "initial_kwh": rng.choice([1, 12, 20, 30]),
+                "final_kwh": sometimes(0.3, rng.uniform(5, 30)),
+                "max_charge_kw": rng.choice([7, 11]),
+                "max_discharge_kw": 8 * two_way,
+                "min_charge_kw": sometimes(0.25, 3.0),
+                "min_discharge_kw": sometimes(0.25 * two_way, 2.0),
+                "charge_efficiency": rng.uniform(0.85, 1),
+                "self_discharge_hours": sometimes(0.3, rng.uniform(20, 200)),
+            }
+        )
+        for _ in range(rng.integers(0, 3)):
+            start = START + pd.Timedelta(minutes=int(rng.integers(-minutes, steps * minutes)))
+            end = start + pd.Timedelta(minutes=int(rng.integers(10, 2 * minutes)))
+            more = sometimes(0.2, rng.uniform(5, 30)), sometimes(0.3, rng.choice(ids))
+            bookings.append((f"v{number}", start.isoformat(), end.isoformat(), rng.uniform(1, 32), *more))
+    spot = rng.uniform(-0.15, 0.35, steps)
+    series = {
+        "time": pd.date_range(START, periods=steps, freq=f"{minutes}min"),
+        "spot": spot,
+        "retail": spot + 0.1,
+        "other": spot + rng.uniform(-0.1, 0.15, steps),
+        "sun": rng.uniform(0, 1, steps),
+        "plan": rng.uniform(-10, 15, steps),
+    }
+    folder.mkdir(parents=True, exist_ok=True)
+    booked = pd.DataFrame(
+        bookings, columns=["vehicle", "start", "end", "energy_kwh", "required_kwh", "to_station"]
+    )
+    for name, table in {
+        "stations": stations,
+        "vehicles": vehicles,
+        "bookings": booked,
+        "series": series,
+    }.items():
+        pd.DataFrame(table).to_csv(folder / f"{name}.csv", index=False, float_format="%.4f")
+    terms = "".join(f"[objective.{name}]\n{keys}\n" for name, keys in TERMS.items() if rng.random() < 0.3)
+    (folder / "scenario.toml").write_text(
+        f"[horizon]\nstart = {START.isoformat()}\nsteps = {steps}\nstep_minutes = {minutes}\n"
+        f"[model]\nbidirectional = {str(rng.random() < 0.9).lower()}\n"
+        f"shortfall_quadratic = {rng.choice([0, 0, 0.5])}\nterminal_price = {rng.choice([0, 1, 1])}\n"
+        f"[objective.energy_cost]\n{terms}"
+    )
+    return v2gpyomo.load(folder)
+
+
+def near(expected, tolerance=1e-3):
+    """Equal in the sense of the gap."""
+    return pytest.approx(expected, rel=tolerance, abs=tolerance)

@@ -1,0 +1,1 @@
+"""Coordinating stations that share totals: in one problem, by ADMM, or not at all."""

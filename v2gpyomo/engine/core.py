@@ -1,0 +1,186 @@
+"""Compile, choose a method, run it, verify: the steps of a solve, on workers kept for the next."""
+
+import time
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+from v2gpyomo.engine.clock import Deadline, OutOfTimeError
+from v2gpyomo.engine.compile.fleet import CompiledFleet, compile_fleet
+from v2gpyomo.engine.conclusion import Judge, conclude
+from v2gpyomo.engine.coordination.choice import choose_method, require_solver
+from v2gpyomo.engine.coordination.lexicographic import hold_costs
+from v2gpyomo.engine.coordination.run import Run
+from v2gpyomo.engine.diagnosis import Diagnosis
+from v2gpyomo.engine.integers.subproblem import InfeasibleError
+from v2gpyomo.engine.solvers.interface import Limits, Settings, Solution
+from v2gpyomo.engine.solvers.toolbox import Toolbox
+from v2gpyomo.engine.workers.pool import Pool
+from v2gpyomo.engine.workers.spawning import cores
+from v2gpyomo.errors import SolveError
+from v2gpyomo.formulation.checks import checked_formulation
+from v2gpyomo.formulation.compose import Formulation
+from v2gpyomo.output.result import Result
+from v2gpyomo.results.verification.check import check_all
+from v2gpyomo.scenario.options import SolveOptions
+from v2gpyomo.scenario.scenario import Scenario
+
+Progress = Callable[[str], None]
+_CAR_STEPS_PER_WORKER = 6_000  # less work than this does not repay a process's start
+
+
+class Engine:
+    """A context manager. `solve` can be called many times on the same workers."""
+
+    def __init__(self, options: SolveOptions, progress: Progress | None = None) -> None:
+        self.options, self.progress = options, progress or (lambda _: None)
+        self.last_run: Run | None = None
+        self._toolbox = Toolbox.choose(Settings(options.solver, options.threads, options.options), Deadline())
+        self._pool: Pool | None = None
+        self._stack = ExitStack()
+        self._phases: dict[str, float] = {}
+
+    def __enter__(self) -> "Engine":
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._stack.close()
+
+    def pool(self, car_steps: int) -> Pool:
+        """The workers. They are started on first use, as many as that much work is worth."""
+        if self._pool is None:
+            self._pool = self._stack.enter_context(_open_pool(self.options, car_steps))
+        return self._pool
+
+    def toolbox(self, deadline: Deadline | None = None) -> Toolbox:
+        return replace(self._toolbox, deadline=deadline or Deadline(), used=set())
+
+    def compile(self, scenario: Scenario, formulation: Formulation) -> CompiledFleet:
+        self.progress("Compiling the blocks")
+        size = len(scenario.vehicles) * scenario.steps
+        if self.options.method != "monolithic":
+            self.pool(size)  # they start while we compile
+
+        def spread(function: Callable, jobs: Iterable[tuple]) -> list:
+            return self.pool(size).starmap(function, jobs)
+
+        with self._timed("compile"):
+            return compile_fleet(scenario, formulation, spread)
+
+    def solve(
+        self,
+        scenario: Scenario,
+        restrict: Callable[[CompiledFleet], CompiledFleet] = lambda compiled: compiled,
+    ) -> Result:
+        """`restrict` can narrow the compiled problem, say by holding columns at a baseline."""
+        began, deadline, self._phases = time.perf_counter(), Deadline(self.options.time_limit), {}
+        formulation = checked_formulation(scenario)
+        compiled = restrict(self.compile(scenario, formulation))
+        try:
+            held = self._after_first_solve(scenario, compiled, deadline, restrict)
+            result = self.solve_compiled(scenario, held, deadline, loose_costs=held is not compiled)
+        except InfeasibleError as error:
+            stations = error.stations
+            why = explained(lambda d: d.explain(scenario, formulation, compiled, stations))
+            raise SolveError(why) from None
+        return replace(result, seconds=time.perf_counter() - began)
+
+    def solve_compiled(
+        self,
+        scenario: Scenario,
+        compiled: CompiledFleet,
+        deadline: Deadline,
+        judge: Judge | None = None,
+        loose_costs: bool = False,
+    ) -> Result:
+        method, run = self._run(scenario, compiled, deadline)
+        run.loose_costs = loose_costs
+        self.progress("Verifying the schedule")
+        with self._timed("verify"):
+            result = conclude(scenario, run, method, deadline.reason, judge or partial(check_all, scenario))
+        return replace(result, phases=dict(self._phases))
+
+    def new_run(self, scenario: Scenario, compiled: CompiledFleet, toolbox: Toolbox) -> Run:
+        cars, pool = scenario.at_stations(scenario.parked), self.pool(len(scenario.vehicles) * scenario.steps)
+        return Run(compiled.parts, compiled.fleet, cars, self.options, toolbox, pool, self.progress)
+
+    def _run(self, scenario: Scenario, compiled: CompiledFleet, deadline: Deadline) -> tuple[str, Run]:
+        name, method, notes = choose_method(compiled, self.options)
+        toolbox = self.toolbox(deadline)
+        require_solver(compiled, name, self.options, toolbox)
+        with self._timed("solve"), _detached(toolbox):
+            run = self.last_run = self.new_run(scenario, compiled, toolbox)
+            run.notes = [*notes, *compiled.notes]
+            run.pool.deadline = deadline
+            with suppress(OutOfTimeError):  # the run holds the best so far
+                method(run)
+            run.pool.deadline = Deadline()
+        return name, run
+
+    def _after_first_solve(
+        self, scenario: Scenario, compiled: CompiledFleet, deadline: Deadline, restrict: Callable
+    ) -> CompiledFleet:
+        """With `peak_shaving.after`, solve without that term, and hold the costs where that puts them."""
+        keys = scenario.config.terms.get("peak_shaving", {})
+        if not keys.get("after"):
+            return compiled
+        objective = scenario.config.objective | {"peak_shaving": {"weight": 0.0}}
+        first = replace(scenario, config=scenario.config.model_copy(update={"objective": objective}))
+        cheap = restrict(self.compile(first, checked_formulation(first)))
+        _, run = self._run(first, cheap, deadline)
+        points = [point for point in run.points if point]
+        if deadline.reason or len(points) < len(cheap.parts):
+            raise SolveError(
+                "the run was stopped before the first of its two solves had ended. Allow more time."
+            )
+        note = (
+            f"A first solve without peak_shaving cost {run.cost_of_points():.6g}; the bound is on the second."
+        )
+        parts = hold_costs(compiled.parts, cheap.parts, points, keys.get("slack", 0.0))
+        return replace(compiled, parts=parts, notes=[*compiled.notes, note])
+
+    @contextmanager
+    def _timed(self, phase: str) -> Iterator[None]:
+        began = time.perf_counter()
+        yield
+        self._phases[phase] = self._phases.get(phase, 0.0) + time.perf_counter() - began
+
+
+def explained(explain: Callable[[Diagnosis], str]) -> str:
+    try:
+        return explain(Diagnosis())
+    except OutOfTimeError:
+        return "no schedule exists, and the search for the constraints in conflict ran out of time."
+
+
+def _open_pool(options: SolveOptions, car_steps: int) -> Pool:
+    if options.scheduler:
+        from v2gpyomo.engine.workers.cluster import ClusterPool
+
+        return ClusterPool(options.scheduler)
+    size = options.workers or min(cores(), car_steps // _CAR_STEPS_PER_WORKER)
+    if size <= 1:
+        return Pool()
+    from v2gpyomo.engine.workers.processes import ProcessPool
+
+    return ProcessPool(size)
+
+
+@contextmanager
+def _detached(toolbox: Toolbox) -> Iterator[None]:
+    """Let the toolbox run a long solve in a process of its own, which is started if it is ever needed."""
+    with ExitStack() as stack:
+        processes: list[Any] = []
+
+        def detach(function: Callable, program: Any, limits: Limits) -> Solution:
+            from v2gpyomo.engine.workers.processes import ProcessPool
+
+            if not processes:
+                processes.append(stack.enter_context(ProcessPool(1)))
+                processes[0].deadline = toolbox.deadline
+            return processes[0].starmap(function, [(program, limits)])[0]
+
+        toolbox.detach = detach
+        yield

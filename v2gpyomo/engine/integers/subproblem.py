@@ -1,0 +1,131 @@
+"""A part's convex problems: relaxed, tightened where that is needed, or with its integers fixed."""
+
+from dataclasses import dataclass, replace
+from math import inf
+
+import numpy as np
+
+from v2gpyomo.engine.compile.part import ABSENT, COLUMNS, ROWS, Part
+from v2gpyomo.engine.compile.presolve import Reduced, presolve
+from v2gpyomo.engine.compile.program import CORE, LAZY, Program
+from v2gpyomo.engine.integers.completion import Completion
+from v2gpyomo.engine.solvers.interface import Limits, Solution
+from v2gpyomo.engine.solvers.toolbox import Session, Toolbox
+from v2gpyomo.errors import SolveError
+
+
+class InfeasibleError(SolveError):
+    """No point exists. Carries the positions of the stations in question."""
+
+    def __init__(self, stations: np.ndarray) -> None:
+        super().__init__(stations)
+        self.stations = stations
+
+
+@dataclass(frozen=True)
+class Point:
+    x: np.ndarray
+    broken: np.ndarray  # the groups in which x is no valid schedule
+    value: float  # of the objective that was solved, without the part's constants
+    bound: float = -inf  # on that objective, for the exact problem
+    price: np.ndarray | None = None  # the duals of the tying rows
+
+    @property
+    def valid(self) -> bool:
+        return not self.broken.any()
+
+
+class Subproblem:
+    def __init__(self, part: Part, toolbox: Toolbox) -> None:
+        self.part, self.toolbox = part, toolbox
+        self.completion = Completion(part)
+        self.tight = np.zeros(part.group_count, bool)  # groups with their lazy rows and cuts
+        self.fixed = np.zeros(part.group_count, bool)  # groups whose integers are those of `integers`
+        self.integers = np.zeros(len(part.program.cost))
+        self._reduced: Reduced | None = None
+        self._session = Session(toolbox)
+
+    def tighten(self, groups: np.ndarray) -> bool:
+        """Returns whether that changed anything."""
+        new = groups & ~self.tight & ~self.fixed
+        self.tight |= new
+        if new.any():
+            self.forget()
+        return bool(new.any())
+
+    def fix(self, groups: np.ndarray, integers: np.ndarray) -> None:
+        self.fixed = groups.copy()
+        self.integers = np.round(integers)
+        self.forget()
+
+    def forget(self) -> None:
+        """Let go of the solver and its memory."""
+        self._reduced, self._session = None, Session(self.toolbox)
+
+    def solve(self, objective: Program, gap: float = 0.0) -> Point:
+        """`objective` is the part's program with any further terms. The bound holds at any `gap`."""
+        reduced = self.reduced()
+        solution = self._session.solve(reduced.objective_of(objective), Limits(gap=gap))
+        x = reduced.expand(self.point_of(solution))
+        bound = -inf if self.fixed.any() else objective.value(x) - solution.slack
+        fit = self.completion.fit(x, self.fixed)
+        price = None
+        if solution.duals is not None and self.part.tying_rows:
+            duals = np.zeros(len(objective.tier))
+            duals[reduced.rows] = solution.duals
+            price = duals[-self.part.tying_rows :]
+        x = np.where(fit.broken[self.completion.column_group], x, fit.x)
+        return Point(x, fit.broken, objective.value(x), bound, price)
+
+    def relax(self, objective: Program, gap: float = 0.0) -> Point:
+        """Solve, and tighten the groups that come out broken until no new one does."""
+        while True:
+            try:
+                point = self.solve(objective, gap)
+            except InfeasibleError:
+                raise
+            except SolveError:  # lazy rows may be all that bounds a variable
+                if not self.tighten(np.ones_like(self.tight)):
+                    raise
+                continue
+            if not self.tighten(point.broken | self.widespread(point.broken)):
+                return point
+
+    def widespread(self, broken: np.ndarray) -> bool:
+        """Each solve of a tied problem is dear, and where many of its groups break, more will."""
+        return bool(self.part.tying_rows and broken.mean() > 0.1)
+
+    def reduced(self) -> Reduced:
+        if self._reduced is None:
+            part, program = self.part, self.part.program
+            tier = np.where(self.fixed, LAZY, np.where(self.tight, np.inf, CORE))[part.group_of(ROWS)]
+            rows = program.tier <= np.r_[tier, np.full(part.tying_rows, CORE)]
+            held = program.integer & self.fixed[part.group_of(COLUMNS)]
+            continuous = replace(
+                program,
+                lower=np.where(held, self.integers, program.lower),
+                upper=np.where(held, self.integers, program.upper),
+                integer=np.zeros_like(program.integer),
+            )
+            priced = np.concatenate([each.ravel() for each in (part.power, *self.pairs())])
+            self._reduced = presolve(continuous, rows, priced=priced, protected_rows=part.tying_rows)
+            if self._reduced is None:
+                raise InfeasibleError(part.stations)
+        return self._reduced
+
+    def pairs(self) -> tuple[np.ndarray, np.ndarray]:
+        """The columns of charge and of discharge."""
+        charge, discharge = self.part.columns["charge"], self.part.columns["discharge"]
+        return charge[charge != ABSENT], discharge[charge != ABSENT]
+
+    def point_of(self, solution: Solution) -> np.ndarray:
+        if solution.x is not None:
+            return solution.x
+        if solution.status == "infeasible":
+            raise InfeasibleError(self.part.stations)
+        if solution.status == "unbounded":
+            raise SolveError("the cost has no lower limit. Give bounds to the variables of your own blocks.")
+        names = " and ".join(sorted(self.toolbox.used))
+        raise SolveError(
+            f"{names} found no solution ({solution.detail or solution.status}). Try another --solver."
+        )

@@ -1,0 +1,124 @@
+"""What we know of the solvers that are reached through Pyomo: what they solve, and their names for limits."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from math import ceil, isfinite
+from typing import Any
+
+from v2gpyomo.engine.solvers.interface import Limits
+
+EVERY_CLASS = ("LP", "QP", "NLP", "MILP", "MIQP", "MINLP")
+_LINEAR = ("LP", "MILP")
+_QUADRATIC = ("LP", "QP", "MILP", "MIQP")
+
+
+@dataclass(frozen=True)
+class Dialect:
+    """The defaults describe a solver of which we know nothing."""
+
+    solves: tuple[str, ...] = ()
+    install: str = "install the solver so that Pyomo's SolverFactory finds it"
+    seconds: str | None = None
+    gap: str | None = None  # absolute
+    nodes: str | None = None
+    threads: str | None = None
+    always: Mapping[str, Any] = field(default_factory=dict)  # above all: no relative gap
+    whole_seconds: bool = False
+    global_search: bool = False  # its bound and its "infeasible" hold for nonlinear programs too
+    bound_error: float = 0.0  # relative, of a bound that is read from printed text
+    gap_in_log: str | None = None  # a pattern for the absolute gap at which it stopped
+    complaint: str | None = None  # a pattern for the log's line about an option that it goes on without
+    verdicts: Mapping[str, str] = field(default_factory=dict)  # lines of the log that Pyomo does not read
+
+    def options(self, limits: Limits, threads: int, integer: bool) -> dict[str, Any]:
+        wanted: list[tuple[str | None, Any]] = [(self.threads, threads)]
+        if isfinite(limits.seconds):
+            seconds = max(limits.seconds, 1e-3)  # 0 is refused, or means no limit
+            wanted.append((self.seconds, ceil(seconds) if self.whole_seconds else seconds))
+        if integer:
+            wanted += [(self.gap, float(limits.gap)), (self.nodes, limits.nodes)]
+        return {**self.always, **{name: value for name, value in wanted if name and value is not None}}
+
+    def unkept(self, solves: tuple[str, ...]) -> str:
+        """The rest of a sentence about the limits that cannot be passed on; nothing if all can."""
+        if not self.solves:
+            return (
+                "is run with its own gap, node limit and threads, since its names for them are not known; "
+                "set them under [solve.options]. The time limit is left to Pyomo's interface."
+            )
+        if "MILP" in solves and not self.nodes:
+            return "takes no node limit, so only time_limit cuts a search over integers short."
+        return ""
+
+
+_DIALECTS = {
+    "cbc": Dialect(
+        _LINEAR,
+        "apt install coinor-cbc, or conda install -c conda-forge coincbc",
+        *("seconds", "allowableGap", "maxNodes", "threads"),
+        always={"ratioGap": 0, "increment": 1e-9, "timeMode": "elapsed"},
+        bound_error=5e-6,  # six digits
+        gap_in_log=r"Exiting as integer gap of (\S+)",
+        complaint=r"No match for|is illegal for|valid range is|Possible options for|Short match for",
+    ),
+    # One thread, and only a relative gap, which is left at 0.
+    "glpk": Dialect(
+        _LINEAR,
+        "apt install glpk-utils, or conda install -c conda-forge glpk",
+        "tmlim",
+        whole_seconds=True,
+        verdicts={"LP HAS NO PRIMAL FEASIBLE": "infeasible", "LP HAS UNBOUNDED PRIMAL": "unbounded"},
+    ),
+    "highs": Dialect(
+        _LINEAR,
+        "pip install highspy",
+        *("time_limit", "mip_abs_gap", "mip_max_nodes", "threads"),
+        always={"mip_rel_gap": 0.0},
+        complaint=r"ERROR.*[Oo]ption",
+    ),
+    "scip": Dialect(
+        EVERY_CLASS,
+        "pip install pyscipopt",
+        *("limits/time", "limits/absgap", "limits/totalnodes", "lp/threads"),
+        global_search=True,
+    ),
+    "gurobi": Dialect(
+        _QUADRATIC,
+        "pip install gurobipy",
+        *("TimeLimit", "MIPGapAbs", "NodeLimit", "Threads"),
+        always={"MIPGap": 0.0},
+        complaint=r"No parameters matching|Unknown parameter",
+    ),
+    "ipopt": Dialect(
+        ("LP", "QP", "NLP"),
+        "put the ipopt executable on the PATH",
+        "max_cpu_time",  # it has one thread, and older versions lack max_wall_time
+        always={"tol": 1e-9, "constr_viol_tol": 1e-7, "mu_strategy": "adaptive"},
+    ),
+    "cplex": Dialect(
+        _QUADRATIC,
+        "pip install cplex for cplex_direct; cplex itself needs the executable",
+        *("timelimit", "mip_tolerances_absmipgap", "mip_limits_nodes", "threads"),
+        always={"mip_tolerances_mipgap": 0.0},
+    ),
+    "xpress": Dialect(
+        _QUADRATIC,
+        "pip install xpress",
+        *("timelimit", "mipabsstop", "maxnode", "threads"),
+        always={"miprelstop": 0.0, "miprelcutoff": 0.0, "mipaddcutoff": 0.0},
+    ),
+    "mosek": Dialect(
+        _QUADRATIC,
+        "pip install mosek, and get a licence",
+        "dparam.optimizer_max_time",
+        "dparam.mio_tol_abs_gap",
+        "iparam.mio_max_num_branches",
+        "iparam.num_threads",
+        always={"dparam.mio_tol_rel_gap": 0.0},
+    ),
+}
+
+
+def dialect_of(name: str) -> Dialect:
+    """Pyomo has several interfaces to most solvers: cplex, cplex_direct, appsi_cplex."""
+    return _DIALECTS.get(name.removeprefix("appsi_").split("_")[0], Dialect())

@@ -1,0 +1,114 @@
+"""HiGHS: simplex for LP, which starts from its last basis; branch and cut for MILP; active set for QP."""
+
+from typing import Any
+
+import highspy
+import numpy as np
+import scipy.sparse as sp
+
+from v2gpyomo.engine import clock
+from v2gpyomo.engine.compile.program import Program
+from v2gpyomo.engine.solvers.interface import Limits, Solution, Solver, proven_slack
+from v2gpyomo.errors import InputError
+
+_STATUS = highspy.HighsModelStatus
+_LIMITS = (_STATUS.kTimeLimit, _STATUS.kSolutionLimit, _STATUS.kIterationLimit, _STATUS.kInterrupt)
+_FEASIBLE = 2
+_LONG_RUN_ENTRIES = 100_000
+
+
+class Highs(Solver):
+    _highs: Any = None
+    _cost: np.ndarray
+    _quadratic: bool
+
+    def solve(self, program: Program, limits: Limits) -> Solution:
+        if self._highs is None:
+            self._set_up(program)
+        highs, integer = self._highs, program.kind.integer
+        changed = np.flatnonzero(program.cost != self._cost).astype(np.int32)
+        highs.changeColsCost(len(changed), changed, program.cost[changed])
+        self._cost = program.cost
+        if program.hessian is not None or self._quadratic:
+            size, self._quadratic = len(program.cost), program.hessian is not None
+            lower = sp.tril(program.hessian, format="csc") if self._quadratic else sp.csc_matrix((size, size))
+            highs.passHessian(size, lower.nnz, 1, lower.indptr, lower.indices, lower.data)
+        highs.setOptionValue(
+            "time_limit", highs.getRunTime() + limits.seconds
+        )  # its clock runs on across calls
+        if integer:
+            self._limit_search(limits)
+
+        highs.run()
+        if highs.getModelStatus() in (_STATUS.kUnknown, _STATUS.kSolveError, _STATUS.kNotset):
+            highs.clearSolver()  # a stale basis is the usual cause
+            highs.run()
+        return self._solution(program, integer)
+
+    def _solution(self, program: Program, integer: bool) -> Solution:
+        highs = self._highs
+        status = highs.getModelStatus()
+        if status != _STATUS.kOptimal and status not in _LIMITS:
+            detail = highs.modelStatusToString(status)
+            if status in (_STATUS.kInfeasible, _STATUS.kUnboundedOrInfeasible):
+                return Solution("infeasible", detail=detail)
+            return Solution("unbounded" if status == _STATUS.kUnbounded else "failed", detail=detail)
+        if status in _LIMITS and not (integer and highs.getInfo().primal_solution_status == _FEASIBLE):
+            return Solution("limit")
+        solution = highs.getSolution()
+        x = np.array(solution.col_value)
+        if integer:
+            slack = max(0.0, program.value(x) - highs.getInfo().mip_dual_bound)
+            return Solution("limit" if status in _LIMITS else "optimal", x, slack)
+        duals = np.array(solution.row_dual)
+        return Solution("optimal", x, proven_slack(program, x, duals), duals)
+
+    def _limit_search(self, limits: Limits) -> None:
+        wanted = {"mip_abs_gap": limits.gap, "mip_rel_gap": 0.0, "mip_max_nodes": limits.nodes or 2**31 - 1}
+        for name in wanted.keys() - self.settings.options.keys():
+            self._highs.setOptionValue(name, wanted[name])
+        if limits.start is not None:
+            self._highs.setSolution(
+                len(limits.start), np.arange(len(limits.start), dtype=np.int32), limits.start
+            )
+
+    def _set_up(self, program: Program) -> None:
+        highs = self._highs = load_program(program)
+        self._cost, self._quadratic = program.cost, False
+        _use_threads(highs, self.settings.threads)
+        for name, value in self.settings.options.items():
+            if highs.setOptionValue(name, value) == highspy.HighsStatus.kError:
+                raise InputError(f"[solve.options]: highs does not take {name} = {value!r}.")
+        if program.kind.integer:
+            highs.cbMipInterrupt.subscribe(_stop_on_interrupt)
+        elif program.matrix.nnz > _LONG_RUN_ENTRIES:
+            highs.cbSimplexInterrupt.subscribe(_stop_on_interrupt)
+
+
+def load_program(program: Program) -> highspy.Highs:
+    """A silent HiGHS with the program's linear part."""
+    highs, matrix = highspy.Highs(), program.matrix
+    highs.setOptionValue("output_flag", False)
+    height, width = matrix.shape
+    rowwise, minimise = 2, 1
+    sizes = width, height, matrix.nnz, rowwise, minimise, 0.0
+    bounds = program.lower, program.upper, program.row_lower, program.row_upper
+    entries = matrix.indptr[:-1].astype(np.int32), matrix.indices.astype(np.int32), matrix.data
+    highs.passModel(*sizes, program.cost, *bounds, *entries, program.integer.astype(np.int32))
+    return highs
+
+
+_threads_in_use = [0]
+
+
+def _use_threads(highs: highspy.Highs, threads: int) -> None:
+    """HiGHS has one thread pool for the process, and fails if an instance asks for another size."""
+    if _threads_in_use != [threads]:
+        highspy.Highs.resetGlobalScheduler(True)
+        _threads_in_use[0] = threads
+    highs.setOptionValue("threads", threads)
+
+
+def _stop_on_interrupt(event: Any) -> None:
+    if clock.interrupted.is_set():
+        event.interrupt()

@@ -1,0 +1,34 @@
+"""`v2gpyomo.solve`."""
+
+from pathlib import Path
+from typing import Any
+
+from v2gpyomo.engine.clock import OutOfTimeError, gentle_interrupt
+from v2gpyomo.engine.core import Engine, Progress
+from v2gpyomo.errors import SolveError
+from v2gpyomo.formulation.loading import with_options
+from v2gpyomo.output.result import Result
+from v2gpyomo.scenario.scenario import Scenario
+
+
+def solve(scenario: Any, progress: Progress | None = None, **options: Any) -> Result:
+    """Schedule a fleet.
+
+    scenario: a `Scenario`, its path, or a Pyomo model from `build`.
+    progress: is called with a line of text now and then.
+    options: any key of `[solve]` or `[model]`, such as `method="admm"`, `admm={"rho": 0.01}` or
+        `blocks=[my_block]`. Blocks are added to the scenario's own.
+
+    Raises `InputError` for bad input and `SolveError` if there is no valid schedule. After a time limit or
+    Ctrl-C it returns the best valid schedule so far, with `stopped` set.
+    """
+    if not isinstance(scenario, Scenario | str | Path):
+        from v2gpyomo.engine.editing import solve_model
+
+        return solve_model(scenario, progress, options)
+    scenario = with_options(scenario, options)
+    with gentle_interrupt(), Engine(scenario.config.solve, progress) as engine:
+        try:
+            return engine.solve(scenario)
+        except OutOfTimeError:
+            raise SolveError("the run was interrupted before the stations were built.") from None

@@ -1,0 +1,133 @@
+"""Residents on a Dask cluster. They are deterministic, so a replay of their calls restores those lost."""
+
+from collections import Counter
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from copy import deepcopy
+from itertools import islice
+from typing import Any
+
+from v2gpyomo.engine.workers.dask_link import DaskLink, Request
+from v2gpyomo.engine.workers.lodging import Call
+from v2gpyomo.engine.workers.pool import Pool
+from v2gpyomo.engine.workers.shipping import own_modules_by_value
+from v2gpyomo.errors import InputError, SolveError
+
+# Residents and jobs pass through the scheduler's memory, so each worker is sent only so many at a time.
+_PER_MESSAGE = 32
+_MOST_LOSSES = 3  # work that has been on so many dead workers is taken to be the cause
+
+
+class ClusterPool(Pool):
+    """The residents that it is given stay here untouched, as the originals to replay from."""
+
+    def __init__(self, address: str) -> None:
+        super().__init__()
+        self.link = DaskLink(address)
+        self._homes: dict[str, list[int]] = {}  # the positions of each worker's residents
+        self._log: list[Call] = []
+        self._losses: Counter[int] = Counter()
+        self._answers: dict[int, Any] = {}  # to the call that is under way
+        try:
+            threads = self.link.workers()
+        except BaseException as error:
+            self.link.close()
+            if isinstance(error, SolveError):
+                raise InputError(str(error)) from None
+            raise
+        self.size = len(threads)
+        if max(threads.values()) > 1:
+            self.warnings.append(
+                "Each Dask worker solves on one thread only. To use all cores, start them with "
+                "--nworkers auto --nthreads 1."
+            )
+
+    def place(self, residents: Sequence[Any]) -> None:
+        self.link.run(dict.fromkeys(self._homes, ("clear", ())))
+        self._residents, self._homes, self._log, self._losses = residents, {}, [], Counter()
+        self._house_the_homeless()
+
+    def call(self, method: str, *arguments: Any) -> list[Any]:
+        answers = self._answers = {}
+        errors: list[Exception] = []
+        while len(answers) < len(self._residents) and not errors:
+            self._house_the_homeless()
+            asked = {
+                worker: due
+                for worker, positions in self._homes.items()
+                if (due := [position for position in positions if position not in answers])
+            }
+            requests = {worker: ("call", (due, method, arguments)) for worker, due in asked.items()}
+            for worker, reply in self._run(requests, asked, self._losses).items():
+                if isinstance(reply, Exception):
+                    errors.append(reply)
+                else:
+                    answers.update(zip(asked[worker], reply, strict=True))
+        silent = frozenset(position for position, answer in answers.items() if answer is None)
+        self._log.append(Call(method, deepcopy(arguments), None if errors else silent))
+        if errors:
+            raise errors[0]
+        return [answers.pop(position) for position in range(len(self._residents))]
+
+    def starmap(self, function: Callable, jobs: Iterable[tuple]) -> list[Any]:
+        numbered, losses = enumerate(jobs), Counter[int]()
+        due: dict[int, tuple] = {}
+        results: dict[int, Any] = {}
+        while True:
+            workers = list(self.link.workers())
+            due.update(islice(numbered, max(0, _PER_MESSAGE * len(workers) - len(due))))
+            if not due:
+                return [results[at] for at in range(len(results))]
+            shares = {worker: list(due)[k :: len(workers)] for k, worker in enumerate(workers[: len(due)])}
+            requests = {w: ("starmap", (function, [due[at] for at in share])) for w, share in shares.items()}
+            with own_modules_by_value():
+                replies = self._run(requests, shares, losses)
+            for worker, reply in replies.items():
+                results.update(zip(shares[worker], _unless_error(reply), strict=True))
+            due = {at: job for at, job in due.items() if at not in results}
+
+    def close(self) -> None:
+        super().close()
+        self._homes, self._log = {}, []
+        self.link.close()
+
+    def _house_the_homeless(self) -> None:
+        """Deal out the residents that are on no worker, to the least busy ones."""
+        while sum(map(len, self._homes.values())) < len(self._residents):
+            housed = {position for positions in self._homes.values() for position in positions}
+            load = {worker: len(self._homes.get(worker, ())) for worker in self.link.workers()}
+            homeless = (position for position in range(len(self._residents)) if position not in housed)
+            shares: dict[str, dict[int, Any]] = {}
+            for position in islice(homeless, _PER_MESSAGE * len(load)):
+                worker = min(load, key=load.__getitem__)
+                shares.setdefault(worker, {})[position] = self._residents[position]
+                load[worker] += 1
+            requests = {worker: ("adopt", (share, self._log)) for worker, share in shares.items()}
+            with own_modules_by_value():
+                replies = self._run(requests, shares, self._losses)
+            for worker, reply in replies.items():
+                _unless_error(reply)
+                self._homes.setdefault(worker, []).extend(shares[worker])
+
+    def _run(
+        self, requests: Mapping[str, Request], work: Mapping[str, Iterable[int]], losses: Counter[int]
+    ) -> dict[str, Any]:
+        """The replies of the workers that remain. `losses` counts the others against their `work`."""
+        replies = self.link.run(requests)
+        for worker in sorted(requests.keys() - replies.keys()):
+            # Those that had answered must be asked again: their replay ends before the current call.
+            for position in self._homes.pop(worker, ()):
+                self._answers.pop(position, None)
+            self.warnings.append(f"Worker {worker} was lost, and its work was done again on another.")
+            losses.update(list(work[worker]))
+            if max(losses.values()) >= _MOST_LOSSES:
+                self.link.fail(
+                    f"{_MOST_LOSSES} workers died over the same stations, perhaps for lack of memory. "
+                    "Give each worker more with --memory-limit, or start more workers."
+                )
+        return replies
+
+
+def _unless_error(reply: Any) -> Any:
+    if isinstance(reply, Exception):
+        raise reply
+    return reply

@@ -1,0 +1,73 @@
+"""Starting worker processes. Nothing heavy is imported, so they can start while the caller loads."""
+
+import os
+import signal
+import threading
+import time
+from collections.abc import Iterator
+from concurrent.futures import Future
+from contextlib import contextmanager
+from importlib import import_module
+from typing import Any, NamedTuple
+
+from v2gpyomo.engine import clock
+
+_ENVIRONMENT = {
+    # The workers fill the cores; BLAS threads inside them would only get in each other's way.
+    **dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1"),
+    # loky takes a worker that grows for one that leaks, and would restart it without its residents.
+    "LOKY_MAX_MEMORY_LEAK_SIZE": str(10**15),
+    # glibc would hand each solver's memory back to the kernel, only to fault it in again for the next.
+    **dict.fromkeys(("MALLOC_TRIM_THRESHOLD_", "MALLOC_MMAP_THRESHOLD_"), str(32 * 2**20)),
+}
+_NEEDED = ("engine.coordination.agent", "scenario.options", "engine.solvers.piqp", "engine.workers.processes")
+_MOST_EARLY = 2
+
+
+class Worker(NamedTuple):
+    executor: Any
+    pid: Future
+
+
+_spare: list[Worker] = []
+
+
+def cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def start_worker() -> Worker:
+    return _spare.pop() if _spare else _spawn()
+
+
+@contextmanager
+def head_start() -> Iterator[None]:
+    """Start workers now, on cores that would be idle, for a pool that is likely to follow."""
+    _spare.extend(_spawn() for _ in range(_MOST_EARLY if cores() > 1 else 0))
+    try:
+        yield
+    finally:
+        while _spare:
+            _spare.pop().executor.shutdown(kill_workers=True)
+
+
+def _spawn() -> Worker:
+    from loky import ProcessPoolExecutor
+
+    executor = ProcessPoolExecutor(1, initializer=_prepare, initargs=(os.getpid(),), env=_ENVIRONMENT)
+    # The first job starts the process. It inherits that Ctrl-C is ignored, until it has its own handler.
+    with clock.on_interrupt(signal.SIG_IGN):
+        return Worker(executor, executor.submit(os.getpid))
+
+
+def _prepare(parent: int) -> None:
+    signal.signal(signal.SIGINT, lambda *_: clock.interrupted.set())
+    threading.Thread(target=_end_with, args=(parent,), daemon=True).start()
+    for name in _NEEDED:
+        import_module(f"v2gpyomo.{name}")
+
+
+def _end_with(parent: int) -> None:
+    while os.name != "posix" or os.getppid() == parent:
+        time.sleep(1)
+    os._exit(1)

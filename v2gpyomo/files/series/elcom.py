@@ -1,0 +1,108 @@
+"""Tariffs of Swiss grid operators, from the table that the regulator ElCom publishes."""
+
+import numpy as np
+import pandas as pd
+
+from v2gpyomo.errors import InputError, Problem, did_you_mean
+from v2gpyomo.files.series.sources import ElcomSeries
+from v2gpyomo.files.series.units import find_unit, parse_unit
+from v2gpyomo.files.tables.headers import find_column, header_key, listing, match_headers
+from v2gpyomo.files.tables.numbers import parse_numbers
+from v2gpyomo.files.tables.table import Table
+
+ELCOM_HEADERS = ("period", "operator", "operatorLabel", "product", "category")
+_CENTS = "ct/kWh"
+
+
+class ElcomTariffs:
+    """One year and product of the file: a price for each operator and category."""
+
+    def __init__(self, source: ElcomSeries, table: Table, horizon_year: int) -> None:
+        self._table, self._several = table, source.several
+        found = {name: headers[0] for name, headers in match_headers(table.headers, ELCOM_HEADERS).items()}
+        if "category" not in found or not {"operator", "operatorLabel"} & set(found):
+            message = 'is not a table of ElCom tariffs: it needs the columns "operator" and "category".'
+            raise InputError(Problem(message, table.name, table.header_line))
+        if not len(table):
+            raise InputError(Problem("has no rows under its header.", table.name, table.header_line))
+        self._cells = {name: table.text(header) for name, header in found.items()}
+        self._rows = np.ones(len(table), dtype=bool)
+        self.warnings = list(table.warnings)
+        if "period" in found:
+            years = sorted(set(self._cells["period"]))
+            year = str(source.year or (years[0] if len(years) == 1 else horizon_year))
+            self._rows &= self._having("period", year, self._rows, f"Set year {table.settings}.")
+            if source.year is None and year != str(horizon_year):
+                self.warnings.append(
+                    f"{table.name} has the tariffs of {year}, but the horizon is in {horizon_year}."
+                )
+        if "product" in found:
+            self._rows &= self._having(
+                "product", source.product, self._rows, f"Set product {table.settings}."
+            )
+        self.header = find_column(table, source.column, prefer=[h for h in table.headers if find_unit(h)])
+        self.unit = parse_unit(source.unit) if source.unit else find_unit(self.header) or parse_unit(_CENTS)
+        if self.unit is None or self.unit.kind != "price":
+            raise InputError(
+                Problem(f"{self.header} is no price per kWh. Set unit {table.settings}.", table.name)
+            )
+        self._prices = parse_numbers(table, self.header)[0] * self.unit.factor
+        self._spellings = [
+            (codes, [(header_key(text), text.casefold()) for text in texts])
+            for codes, texts in (
+                pd.factorize(self._cells[c]) for c in ("operator", "operatorLabel") if c in found
+            )
+        ]
+        self._names = self._cells["operatorLabel" if "operatorLabel" in found else "operator"]
+
+    def price(self, operator: str, category: str) -> float:
+        """Per kWh, or InputError."""
+        table = self._table
+        rows = self._operator_rows(operator)
+        rows &= self._having("category", category, rows, f'That is for "{self._names[rows.argmax()]}".')
+        if (unknown := rows & np.isnan(self._prices)).any():
+            empty = table.problems(unknown, lambda _: f"{self.header} is empty.")
+            raise InputError(parse_numbers(table, self.header, rows=unknown)[1] or empty)
+        prices = self._prices[rows]
+        if self._several:
+            return float(
+                {"mean": prices.mean(), "lowest": prices.min(), "highest": prices.max()}[self._several]
+            )
+        if np.ptp(prices) > 1e-9:
+            lines = ", ".join(map(str, table.lines[rows][:6]))
+            message = (
+                f'"{operator}" has several prices for {category}, from {prices.min():.4f} to '
+                f"{prices.max():.4f} per kWh (lines {lines}). "
+                f'Set several = "mean", "lowest" or "highest" {table.settings}.'
+            )
+            raise InputError(Problem(message, table.name, int(table.lines[rows][0])))
+        return float(prices[0])
+
+    def _having(self, column: str, wanted: str, among: np.ndarray, remedy: str) -> np.ndarray:
+        codes, texts = pd.factorize(self._cells[column])
+        rows = np.array([header_key(text) == header_key(wanted) for text in texts], dtype=bool)[codes]
+        if not (rows & among).any():
+            there = listing(sorted(set(self._cells[column][among])))
+            raise InputError(Problem(f'has no {column} "{wanted}", only {there}. {remedy}', self._table.name))
+        return rows
+
+    def _operator_rows(self, operator: str) -> np.ndarray:
+        key, part = header_key(operator), operator.casefold()
+        for fits in (
+            lambda k, _: k == key,
+            lambda _, name: part in name,
+            lambda k, _: bool(key) and key in k,
+        ):
+            hits = [
+                np.array([fits(*each) for each in known], dtype=bool)[codes]
+                for codes, known in self._spellings
+            ]
+            rows = self._rows & np.any(hits, axis=0)
+            names = sorted(set(self._names[rows]))
+            if len(names) == 1:
+                return rows
+            if names:
+                message = f'the operator "{operator}" fits {listing(names)}. Give more of its name.'
+                raise InputError(Problem(message, self._table.name))
+        hint = did_you_mean(operator, set(self._names)) or " Give its UID, or a part of its name."
+        raise InputError(Problem(f'has no operator "{operator}".{hint}', self._table.name))

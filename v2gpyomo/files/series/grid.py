@@ -1,0 +1,120 @@
+"""From values over intervals to one value a step: coarser data is held, and finer data is averaged."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from v2gpyomo.errors import Problem
+from v2gpyomo.files.tables.table import Table
+
+MINUTE = 60_000_000  # instants and lengths are whole microseconds
+HOUR = 60 * MINUTE
+DAY = 24 * HOUR
+_GAPS_SHOWN = 3
+
+
+@dataclass(frozen=True)
+class Grid:
+    """The steps of a horizon."""
+
+    times: pd.DatetimeIndex
+    step: int
+
+    @cached_property
+    def starts(self) -> np.ndarray:
+        return self.times.as_unit("us").asi8
+
+    @property
+    def timezone(self) -> str:
+        return str(self.times.tz)
+
+    def show(self, instant: int) -> str:
+        time = pd.Timestamp(int(instant), unit="us", tz="UTC").tz_convert(self.times.tz)
+        return time.isoformat(timespec="minutes")
+
+
+class Steps:
+    """A step function of time, from rows that may leave gaps or overlap."""
+
+    def __init__(self, start: np.ndarray, end: np.ndarray, value: np.ndarray, line: np.ndarray) -> None:
+        self._blanks = np.c_[start, end, line][np.isnan(value)]
+        rows = np.flatnonzero(~np.isnan(value))
+        rows = rows[np.argsort(start[rows], kind="stable")]
+        start, end, value, line = start[rows], end[rows], value[rows], line[rows]
+        reach = np.maximum.accumulate(end)
+        furthest = np.maximum.accumulate(np.where(end == reach, np.arange(len(rows)), 0))
+        later = np.flatnonzero(start[1:] < reach[:-1]) + 1
+        earlier = furthest[later - 1]
+        differ = ~np.isclose(value[later], value[earlier], rtol=1e-9, atol=0)
+        # Each clash: from, until, and the two lines.
+        self._clashes = np.c_[start[later], np.minimum(end[later], end[earlier]), line[earlier], line[later]][
+            differ
+        ]
+        start[later] = reach[later - 1]
+        kept = start < end
+        self._start, self._end, self._value, self._line = start[kept], end[kept], value[kept], line[kept]
+
+    def mean(self, starts: np.ndarray, length: int) -> np.ndarray:
+        """The mean over each window; NaN where a part of it has no value."""
+        near = (self._end > starts.min()) & (self._start < starts.max() + length)
+        start, span, value = self._start[near], (self._end - self._start)[near], self._value[near]
+        if not near.any():
+            return np.full(len(starts), np.nan)
+
+        def integral(rate: np.ndarray) -> np.ndarray:
+            edges = np.stack([starts, starts + length])
+            row = np.maximum(np.searchsorted(start, edges, "right") - 1, 0)
+            before = np.r_[0, np.cumsum(rate * span)]
+            totals = before[row] + rate[row] * np.clip(edges - start[row], 0, span[row])
+            return totals[1] - totals[0]
+
+        row = np.maximum(np.searchsorted(start, starts, "right") - 1, 0)
+        held = starts + length <= start[row] + span[row]
+        # A held value stays exact; the rounding takes the noise of the running sum off a mean.
+        means = np.where(held, value[row], np.round(integral(value) / length, 10))
+        return np.where(integral(np.ones(len(span), np.int64)) == length, means, np.nan)
+
+    def clashes(self, starts: np.ndarray, grid: Grid, name: str, table: Table, remedy: str) -> list[Problem]:
+        """Two different values for one interval, within the windows."""
+        inside = self._clashes[touching(self._clashes[:, 0], self._clashes[:, 1], starts, grid.step)]
+        if not len(inside):
+            return []
+        since, _, first, second = inside[0]
+        more = f", and for {len(inside) - 1:,} more intervals" if len(inside) > 1 else ""
+        places = f"here and on {table.numbered} {first}"
+        return [
+            table.problem(
+                f'series "{name}" has two values for {grid.show(since)} ({places}){more}. {remedy}', second
+            )
+        ]
+
+    def gaps(self, starts: np.ndarray, grid: Grid, name: str, table: Table, remedy: str) -> list[Problem]:
+        """The stretches of the windows that have no value."""
+        since, until = np.r_[np.iinfo(np.int64).min, self._end], np.r_[self._start, np.iinfo(np.int64).max]
+        holes = np.flatnonzero((since < until) & touching(since, until, starts, grid.step))
+        problems = []
+        for hole in holes[:_GAPS_SHOWN]:
+            first, last = max(since[hole], starts.min()), min(until[hole], starts.max() + grid.step)
+            message = f'series "{name}" has no value from {grid.show(first)} to {grid.show(last)}. '
+            blanks = self._blanks[(self._blanks[:, 0] <= first) & (first < self._blanks[:, 1])]
+            if len(blanks):
+                problems.append(table.problem(f"{message}Fill it in, or move the horizon.", blanks[0, 2]))
+            elif 0 < hole < len(self._start):
+                problems.append(
+                    table.problem(f"{message}Add the missing rows after this one.", self._line[hole - 1])
+                )
+            else:
+                if len(self._start):
+                    message += f"It runs from {grid.show(self._start[0])} to {grid.show(self._end[-1])}. "
+                problems.append(Problem(message + remedy, table.name))
+        if len(holes) > _GAPS_SHOWN:
+            problems.append(Problem(f'and {len(holes) - _GAPS_SHOWN:,} more gaps in "{name}".', table.name))
+        return problems
+
+
+def touching(start: np.ndarray, end: np.ndarray, windows: np.ndarray, length: int) -> np.ndarray:
+    """A mask of the intervals that share time with any of the windows."""
+    windows = np.sort(windows)
+    return np.searchsorted(windows + length, start, "right") < np.searchsorted(windows, end, "left")

@@ -1,0 +1,96 @@
+"""Faults that only the blocks can find, for the loader to list beside its own."""
+
+from collections.abc import Iterator
+
+from v2gpyomo.errors import InputError, Problem, did_you_mean
+from v2gpyomo.formulation.compose import Formulation, formulate
+from v2gpyomo.formulation.data import read_data, sourced
+from v2gpyomo.model.declare import with_role
+from v2gpyomo.model.sources import Key
+from v2gpyomo.scenario.config import Config
+from v2gpyomo.scenario.scenario import Scenario
+
+
+def config_problems(config: Config) -> list[Problem]:
+    """Blocks that cannot be loaded, and objective terms and keys that are unknown, missing or wrong."""
+    try:
+        return list(key_problems(formulate(config), config))
+    except InputError as error:
+        return error.problems
+
+
+def checked_formulation(scenario: Scenario) -> Formulation:
+    formulation = formulate(scenario.config)
+    if problems := list(key_problems(formulation, scenario.config)):
+        raise InputError(problems)
+    return formulation
+
+
+def key_problems(formulation: Formulation, config: Config) -> Iterator[Problem]:
+    declared: dict[str, dict[str, Key]] = {
+        block.name: {} for side in formulation.sides for block in side.blocks
+    }
+    for side in formulation.sides:
+        for name, component in sourced(side.model):
+            if key := component.source.key:
+                declared[side.owner[name].name][key.name] = key
+    for term, keys in declared.items():
+        given, table = config.terms.get(term, {}), f"[objective.{term}]"
+        for name, value in given.items():
+            if name not in keys:
+                hint = did_you_mean(name, keys) or f" Its keys are: {', '.join(keys) or 'none'}."
+                yield Problem(f'{table} has no key "{name}".{hint}', key=("objective", term, name))
+            elif fault := keys[name].fault(value):
+                yield Problem(
+                    f"{table} {name} is {value!r}, but must be {fault}.", key=("objective", term, name)
+                )
+        for name, key in keys.items():
+            if key.default is None and name not in given:
+                yield Problem(f'{table} needs the key "{name}". Add it.', key=("objective", term))
+    priced = {
+        side.owner[term.local_name].name
+        for side in formulation.sides
+        for term in with_role(side.model, "cost")
+    }
+    if (
+        "energy_cost" not in [*config.terms, *config.objective]
+        and not priced & config.terms.keys()
+        and not config.model.drop
+    ):
+        message = (
+            "[objective] names only blocks without a cost. Add [objective.energy_cost], or set it to false."
+        )
+        yield Problem(message, key=("objective",))
+    if config.terms.get("peak_shaving", {}).get("after") and "energy_cost" not in config.terms:
+        message = (
+            "[objective.peak_shaving] comes after energy_cost, which is absent. Add [objective.energy_cost]."
+        )
+        yield Problem(message, key=("objective", "peak_shaving", "after"))
+
+
+def scenario_problems(scenario: Scenario) -> list[Problem]:
+    """Series and columns that blocks ask for and do not find, and a call that ends before it starts."""
+    if config_problems(scenario.config):
+        return []
+    formulation, problems = formulate(scenario.config), []
+    for side in formulation.sides:
+        if side is formulation.station and not side.own:
+            continue  # the loader has checked every column that the built-in blocks read
+        try:
+            params = read_data(side, scenario).params
+        except InputError as error:
+            problems += error.problems
+            continue
+        if "call_end" in params and params["call_end"].values <= params["call_start"].values:
+            message = "[objective.flexibility_call] must end after it starts."
+            problems.append(Problem(message, key=("objective", "flexibility_call", "end")))
+    return problems
+
+
+def extra_columns(config: Config) -> set[str]:
+    """The columns of stations.csv and vehicles.csv that blocks read."""
+    try:
+        model = formulate(config).station.model
+    except InputError:
+        return set()  # config_problems reports it
+    return {component.source.column for _, component in sourced(model) if component.source.column}

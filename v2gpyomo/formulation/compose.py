@@ -1,0 +1,261 @@
+"""Which blocks a scenario has, and the abstract models that they make."""
+
+import logging
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+from v2gpyomo import blocks as built_in
+from v2gpyomo.errors import InputError, Problem, did_you_mean
+from v2gpyomo.formulation.references import blame, resolve
+from v2gpyomo.model import pyo
+from v2gpyomo.model.declare import Block, BlockFunction, describe, with_role
+from v2gpyomo.scenario.config import Config
+
+_FRAME = ("horizon", "places", "fleet_meter", "fleet_balance")
+_HINTS = {
+    "been constructed": "The model is abstract here: write a rule. To remove a row, use model.del_component.",
+    "is not valid for indexed component": "A block sees one station at a time, and in `simulate` one window. "
+    "Index by m.vehicles and m.steps, and take data by car from vehicle_column or from a rule.",
+    "no attribute 'vehicles'": "A fleet-level block sees only steps, dt and fleet_power.",
+    "no attribute 'fleet_power'": 'Only a block with @block(level="fleet") sees fleet_power.',
+}
+
+
+@dataclass
+class Composition:
+    """An abstract model, and which block declared each of its components."""
+
+    model: pyo.AbstractModel = field(default_factory=pyo.AbstractModel)
+    blocks: list[Block] = field(default_factory=list)
+    owner: dict[str, Block] = field(default_factory=dict)
+    altered: set[str] = field(default_factory=set)  # built-in blocks that no longer mean what they say
+
+    def add(self, block: Block) -> None:
+        if block.cut_for and (self.scripted or not all(map(self.has, block.cut_for))):
+            return
+        before = dict(self.model.component_map())
+        self.blocks.append(block)
+        with self.blaming(f'block "{block.name}" failed'):
+            block.declare(self.model)
+        for name, component in before.items():
+            now, first = self.model.component(name), self.owner[name]
+            if now is not None and now is not component:
+                raise InputError(
+                    f'the blocks "{first.name}" and "{block.name}" both declare "{name}". Rename yours. '
+                    "To take a built-in block's place, list yours under [model.replace]."
+                )
+            if now is None or not component.active:
+                self.altered.add(first.name)
+        for name, component in self.model.component_map().items():
+            if name in before:
+                continue
+            self.owner[name] = block
+            if component.ctype is pyo.Constraint and not is_built_in(block):
+                _allow_trivial_rows(component)
+
+    @property
+    def own(self) -> list[Block]:
+        return [block for block in self.blocks if not is_built_in(block)]
+
+    @property
+    def scripted(self) -> bool:
+        """Whether a block runs code on each instance, which can change anything in it."""
+        return bool(self.model.component_map(pyo.BuildAction))
+
+    def has(self, name: str) -> bool:
+        """Whether a built-in block is there, as it was written."""
+        return name not in self.altered and any(block.name == name for block in self.blocks)
+
+    @contextmanager
+    def blaming(self, what: str) -> Iterator[None]:
+        """Turn a fault in a block into a message with its file and line."""
+        log = logging.getLogger("pyomo")
+        level = log.level
+        log.setLevel(logging.CRITICAL)
+        try:
+            yield
+        except InputError:
+            raise
+        except Exception as error:
+            code = [getattr(block.declare, "__code__", None) for block in self.own]
+            problem = blame(error, what, [each.co_filename for each in code if each])
+            hints = [hint for sign, hint in _HINTS.items() if sign in problem.message]
+            if self.altered and isinstance(error, AttributeError):
+                hints = ["Other blocks need what a dropped or replaced block declared: declare it in yours."]
+            message = "\n".join([problem.message, *hints[:1]])
+            raise InputError(replace(problem, message=message)) from error
+        finally:
+            log.setLevel(level)
+
+
+@dataclass(frozen=True)
+class Formulation:
+    """The station model, and the fleet model if any block spans the fleet."""
+
+    station: Composition
+    fleet: Composition | None
+
+    @property
+    def sides(self) -> list[Composition]:
+        return [self.station, self.fleet] if self.fleet else [self.station]
+
+    @property
+    def own(self) -> list[Block]:
+        return [block for side in self.sides for block in side.own]
+
+    @property
+    def altered(self) -> frozenset[str]:
+        return frozenset().union(*(side.altered for side in self.sides))
+
+
+def is_built_in(block: Block) -> bool:
+    return built_in.BUILT_IN.get(block.name) is block.declare
+
+
+def formulate(config: Config) -> Formulation:
+    chosen, altered = _choose(config)
+    station = compose([block for block in chosen if block.level == "station"], altered)
+    spanning = [block for block in chosen if block.level == "fleet"]
+    if not spanning:
+        return Formulation(station, None)
+    return Formulation(
+        station, compose([*map(describe, (built_in.horizon, built_in.fleet_meter)), *spanning])
+    )
+
+
+def fleet_terms(config: Config) -> list[str]:
+    """The fleet-level blocks that have a cost."""
+    fleet = formulate(config).fleet
+    return (
+        sorted({fleet.owner[term.local_name].name for term in with_role(fleet.model, "cost")})
+        if fleet
+        else []
+    )
+
+
+def without_fleet_blocks(config: Config, keep_rows: bool = False) -> Config:
+    """The scenario with no fleet-level block. With `keep_rows`, a user's rows stay; only costs go."""
+    fleet = formulate(config).fleet
+    if fleet is None:
+        return config
+    names, model = {block.name for block in fleet.blocks} - set(_FRAME), config.model
+    if keep_rows:
+        harmless = (pyo.Param, pyo.Set, pyo.Expression)
+        limiting = {
+            fleet.owner[name].name
+            for name, each in fleet.model.component_map().items()
+            if each.ctype not in harmless
+        }
+        kept = limiting & names - built_in.BUILT_IN.keys()
+        blocks = [_costless(each) if describe(resolve(each)).name in kept else each for each in model.blocks]
+        names, model = names - kept, model.model_copy(update={"blocks": blocks})
+    objective = {"energy_cost": False, **config.objective, **config.terms, **dict.fromkeys(names, False)}
+    return config.model_copy(update={"objective": objective, "model": model})
+
+
+def _costless(reference: Any) -> BlockFunction:
+    function = resolve(reference)
+
+    def rows_only(model: pyo.AbstractModel) -> None:
+        earlier = set(model.component_map())
+        function(model)
+        for term in with_role(model, "cost"):
+            if term.local_name not in earlier:
+                del term.role
+
+    rows_only.__name__ = describe(function).name
+    rows_only.__dict__["block"] = replace(describe(function), declare=rows_only)
+    return rows_only
+
+
+def abstract_model(*blocks: BlockFunction) -> pyo.AbstractModel:
+    """An abstract model of these blocks, in this order, that minimises the sum of their costs."""
+    import pyomo.environ  # noqa: F401  (so that it can read data files)
+
+    model = compose(map(describe, blocks)).model
+    model.total_cost = pyo.Objective(rule=total_cost)
+    return model
+
+
+def total_cost(model: pyo.Block) -> Any:
+    return pyo.quicksum(part for term in with_role(model, "cost") for part in term.values())
+
+
+def compose(blocks: Iterable[Block], altered: Iterable[str] = ()) -> Composition:
+    composition = Composition(altered=set(altered))
+    for block in blocks:
+        composition.add(block)
+    return composition
+
+
+def _choose(config: Config) -> tuple[list[Block], set[str]]:
+    """The blocks in force, in order, and the built-in ones that were dropped or replaced."""
+    options = config.model
+    problems: list[Problem] = []
+
+    def find(reference: Any, *key: str) -> list[Block]:
+        try:
+            return [describe(resolve(reference))]
+        except InputError as error:
+            problems.extend(replace(problem, key=("model", *key)) for problem in error.problems)
+            return []
+
+    own = [block for reference in options.blocks for block in find(reference, "blocks")]
+    names = [block.name for block in own]
+    for name in dict.fromkeys(names):
+        if name in built_in.BUILT_IN:
+            message = (
+                f'"{name}" is the name of a built-in block. Rename yours, or list it under [model.replace].'
+            )
+            problems.append(Problem(message, key=("model", "blocks")))
+        elif names.count(name) > 1:
+            problems.append(Problem(f'two blocks are named "{name}". Rename one.', key=("model", "blocks")))
+    changeable = [name for name in built_in.BUILT_IN if name not in _FRAME]
+    for key in ("drop", "replace"):
+        for name in getattr(options, key):
+            if name not in changeable:
+                hint = did_you_mean(name, changeable) or f" These can be: {', '.join(changeable)}."
+                problems.append(Problem(f'"{name}" is no block to {key}.{hint}', key=("model", key)))
+    terms = [term.__name__ for term in built_in.TERMS]
+    if not problems:  # else a block that failed to load may be the missing term
+        for name in config.objective:
+            if name not in terms + names:
+                hint = did_you_mean(name, terms + names) or " List its block under [model] blocks."
+                problems.append(Problem(f'"{name}" is no objective term.{hint}', key=("objective", name)))
+
+    def standard(functions: Iterable[BlockFunction]) -> Iterator[Block]:
+        for block in map(describe, functions):
+            if block.name in options.replace:
+                for substitute in find(options.replace[block.name], "replace", block.name):
+                    level = block.level if block.level == "fleet" else substitute.level
+                    yield replace(substitute, name=block.name, level=level)
+            elif block.name not in options.drop:
+                yield block
+
+    chosen = [
+        *standard(built_in.PHYSICS),
+        *(block for block in own if config.objective.get(block.name) is not False),
+        *standard(built_in.CLOSING),
+        *standard(term for term in built_in.TERMS if term.__name__ in config.terms),
+        *standard(built_in.CUTS),
+    ]
+    if problems:
+        raise InputError(problems)
+    return chosen, {*options.drop, *options.replace}
+
+
+def _allow_trivial_rows(constraint: pyo.Constraint) -> None:
+    """At a station without cars a sum over its cars is 0, and Pyomo refuses the `True` that results."""
+    rule = getattr(constraint.rule, "_fcn", None)
+    if rule is None:
+        return
+
+    def tolerant(*arguments: Any) -> Any:
+        row = rule(*arguments)
+        if type(row).__name__ == "bool":  # Python's or numpy's
+            return pyo.Constraint.Skip if row else pyo.Constraint.Infeasible
+        return row
+
+    constraint.rule._fcn = tolerant

@@ -1,0 +1,160 @@
+"""A scenario's data for a composition: as arrays for the whole fleet, or as Pyomo data for a part of it."""
+
+from collections import defaultdict
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from itertools import product
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from v2gpyomo.errors import InputError, Problem
+from v2gpyomo.formulation.compose import Composition
+from v2gpyomo.formulation.support import require_plain_costs, require_supported
+from v2gpyomo.model import pyo
+from v2gpyomo.scenario.scenario import Scenario
+
+
+@dataclass(frozen=True)
+class Field:
+    """The data of one component, with the set that each axis (or each array of positions) runs over."""
+
+    axes: tuple[str, ...]
+    values: Any
+    only: str | None = None  # the subset on which a parameter is defined
+
+
+@dataclass(frozen=True)
+class ModelData:
+    labels: dict[str, np.ndarray]  # of vehicles, stations, steps and instants
+    params: dict[str, Field]
+    masks: dict[str, Field]
+    members: dict[str, Field]
+
+    def take(self, vehicles: np.ndarray, stations: np.ndarray) -> "ModelData":
+        """The data of some cars and stations, given by position."""
+        rows = {"vehicles": vehicles, "stations": stations}
+
+        def cut(field: Field) -> Field:
+            values = field.values
+            for axis, name in enumerate(field.axes):
+                if name in rows:
+                    values = values.take(rows[name], axis)
+            return replace(field, values=values)
+
+        def renumber(field: Field) -> Field:
+            positions = field.values
+            for axis, name in enumerate(field.axes):
+                if name in rows:
+                    new = np.full(len(self.labels[name]), -1)
+                    new[rows[name]] = np.arange(len(rows[name]))
+                    positions = positions[:, new[positions[axis]] >= 0]
+                    positions[axis] = new[positions[axis]]
+            return replace(field, values=positions)
+
+        return ModelData(
+            {name: labels[rows.get(name, slice(None))] for name, labels in self.labels.items()},
+            {name: cut(field) for name, field in self.params.items()},
+            {name: cut(field) for name, field in self.masks.items()},
+            {name: renumber(field) for name, field in self.members.items()},
+        )
+
+    def for_pyomo(self) -> dict[str, dict]:
+        """In the form that `create_instance` takes."""
+        labels = {name: values.tolist() for name, values in self.labels.items()}
+
+        def indices(axes: tuple[str, ...]) -> list:
+            return labels[axes[0]] if len(axes) == 1 else list(product(*(labels[axis] for axis in axes)))
+
+        data: dict[str, dict] = {name: {None: values} for name, values in labels.items()}
+        for name, mask in self.masks.items():
+            every = indices(mask.axes)
+            data[name] = {None: [every[at] for at in np.flatnonzero(mask.values)]}
+        for name, param in self.params.items():
+            if param.only:
+                values = param.values[self.masks[param.only].values].tolist()
+                data[name] = dict(zip(data[param.only][None], values, strict=True))
+            elif param.axes:
+                data[name] = dict(zip(indices(param.axes), param.values.ravel().tolist(), strict=True))
+            else:
+                data[name] = {None: param.values}
+        for name, field in self.members.items():
+            found = defaultdict(list)
+            named = [
+                self.labels[axis][at].tolist() for axis, at in zip(field.axes, field.values, strict=True)
+            ]
+            for *index, member in zip(*named, strict=True):
+                found[tuple(index) if len(index) > 1 else index[0]].append(member)
+            data[name] = {index: found[index] for index in indices(field.axes[:-1])}
+        return data
+
+
+def sourced(model: pyo.AbstractModel) -> Iterator[tuple[str, Any]]:
+    """The components that fill themselves from the scenario."""
+    return ((name, each) for name, each in model.component_map().items() if hasattr(each, "source"))
+
+
+def index_names(component: Any) -> tuple[str, ...]:
+    return (
+        tuple(each.local_name for each in component.index_set().subsets()) if component.is_indexed() else ()
+    )
+
+
+def read_data(composition: Composition, scenario: Scenario) -> ModelData:
+    """Ask each sourced component for its data. Lists every fault at once."""
+    labels = {
+        "vehicles": scenario.vehicles.index.to_numpy(object),
+        "stations": scenario.stations.index.to_numpy(object),
+        "steps": np.arange(scenario.steps),
+        "instants": np.arange(scenario.steps + 1),
+    }
+    data = ModelData({name: labels[name] for name in labels if name in composition.owner}, {}, {}, {})
+    problems: list[Problem] = []
+    for name, component in sourced(composition.model):
+        source, term = component.source, composition.owner[name].name
+        try:
+            with composition.blaming(f'block "{term}" cannot read the data of "{name}"'):
+                _store(data, name, component, source.read(scenario, scenario.config.terms.get(term, {})))
+        except InputError as error:
+            key = ("objective", term, source.key.name) if source.key else ("model", "blocks")
+            problems += [each if each.file or each.key else replace(each, key=key) for each in error.problems]
+    if problems:
+        raise InputError(dict.fromkeys(problems))
+    return data
+
+
+def _store(data: ModelData, name: str, component: Any, values: Any) -> None:
+    index = index_names(component)
+    if isinstance(values, pd.Series):
+        values = values.to_numpy()
+    if component.ctype is pyo.Set and index:
+        data.members[name] = Field(component.source.over, np.array(values, dtype=int))
+    elif component.ctype is pyo.Set:
+        data.masks[name] = Field(component.source.over, np.asarray(values, dtype=bool))
+    elif index and index[0] in data.masks:
+        data.params[name] = Field(data.masks[index[0]].axes, np.asarray(values), only=index[0])
+    elif index:
+        shape = tuple(len(data.labels[axis]) for axis in index)
+        data.params[name] = Field(index, np.broadcast_to(values, shape))
+    else:
+        data.params[name] = Field((), values)
+
+
+def instantiate(composition: Composition, data: ModelData) -> pyo.ConcreteModel:
+    where = f" at station {data.labels['stations'][0]}" if "stations" in data.labels else ""
+    with composition.blaming(f"the model cannot be built{where}"):
+        instance = composition.model.create_instance({None: data.for_pyomo()})
+    if composition.own:
+        require_supported(instance)
+        require_plain_costs(instance, set(composition.owner))
+    return instance
+
+
+def index_text(index: object) -> str:
+    """A Pyomo index as it is stored with a result."""
+    return "" if index is None else ",".join(map(str, index if isinstance(index, tuple) else (index,)))
+
+
+def variable_key(variable: Any, group: str) -> tuple[str, str, str]:
+    return variable.parent_component().getname(fully_qualified=True), group, index_text(variable.index())

@@ -1,0 +1,1 @@
+"""What a result becomes: its folder, its report, and requests for chargers."""

@@ -1,0 +1,69 @@
+"""What `flexibility` returns, and its folder."""
+
+import json
+from pathlib import Path
+
+import pandas as pd
+
+from v2gpyomo.errors import InputError, Problem
+from v2gpyomo.files.folder import whole_folder
+from v2gpyomo.files.tables.csv_text import write_csv
+from v2gpyomo.output.reading import read_result
+from v2gpyomo.output.result import Result
+from v2gpyomo.output.stored_table import StoredTable
+from v2gpyomo.output.writing import write_files
+from v2gpyomo.results.flexibility import BID_COLUMNS, ENVELOPE_COLUMNS, Flexibility
+from v2gpyomo.results.outcome import FORMAT
+
+
+class FlexResult(Flexibility):
+    """The baseline, and the fleet's answer to each call. Each slot is offered on its own."""
+
+    baseline: Result
+
+    def write(self, out: str | Path, report: bool = True) -> Path:
+        """Write the baseline's result folder with the envelope in it, whole or not at all."""
+        with whole_folder(out, inputs=self.baseline.scenario.inputs) as folder:
+            write_files(self.baseline, folder)
+            write_csv(folder / "envelope.csv", self.envelope)
+            write_csv(folder / "profiles.csv", self.responses)
+            if self.bids is not None:
+                write_csv(folder / "bids.csv", self.bids)
+            about = {"format": FORMAT, "slot_hours": self.slot_hours, "notes": self.notes}
+            (folder / "flex.json").write_text(json.dumps(about, indent=2) + "\n", encoding="utf-8")
+            if report:
+                from v2gpyomo.output.report import write_report
+
+                write_report(folder / "report.html", self.baseline, self)
+        return Path(out)
+
+
+def read_flex(folder: str | Path) -> FlexResult:
+    """Open a folder that `flex` wrote."""
+    folder = Path(folder)
+    baseline = read_result(folder)
+
+    def table(name: str, columns: list[str]) -> pd.DataFrame:
+        stored = StoredTable(folder / name, columns, [])
+
+        def column(key: str) -> object:
+            if key in ("start", "end"):
+                return pd.to_datetime(stored.seconds(key), unit="s", utc=True).tz_convert(
+                    baseline.scenario.times.tz
+                )
+            return stored.text(key) if key in ("product", "direction") else stored.numbers(key)
+
+        return pd.DataFrame({key: column(key) for key in columns})
+
+    envelope, power = table("envelope.csv", ENVELOPE_COLUMNS), table("profiles.csv", ["power_kw"])["power_kw"]
+    bids = table("bids.csv", BID_COLUMNS) if (folder / "bids.csv").exists() else None
+    try:
+        about = json.loads((folder / "flex.json").read_text(encoding="utf-8"))
+        profiles = power.to_numpy().reshape(len(envelope), baseline.scenario.steps)
+        return FlexResult(
+            baseline, envelope, profiles, float(about["slot_hours"]), bids, list(about["notes"])
+        )
+    except (OSError, ValueError, KeyError, TypeError) as error:
+        raise InputError(
+            Problem(f"is not a whole flex result ({error}). Run flex again.", str(folder))
+        ) from None

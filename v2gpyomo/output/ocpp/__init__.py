@@ -1,0 +1,1 @@
+"""A schedule as requests that chargers take."""

@@ -1,0 +1,103 @@
+"""Every car's state of charge over time, with its trips."""
+
+import numpy as np
+
+from v2gpyomo.output.report import style
+from v2gpyomo.output.report.style import Spec, TimeAxis, axis, figure, text
+from v2gpyomo.results.outcome import SHORT_KWH, Outcome
+
+_MOST_CELLS, _MOST_COLUMNS = 160_000, 672
+_MOST_NAMES = 40
+
+
+def charge_map(result: Outcome) -> tuple[Spec, str]:
+    """The figure, and a sentence on what was left out to keep it small (or nothing)."""
+    scenario, time = result.scenario, TimeAxis(result.scenario)
+    steps_each = -(-scenario.steps // _MOST_COLUMNS)
+    columns = np.arange(0, scenario.steps, steps_each)
+    short = scenario.trips[result.plan.shortfall > SHORT_KWH]
+    rows = _cars_to_show(scenario.parked, _MOST_CELLS // len(columns))
+    short = short[short["row"].isin(rows)].head(1000)
+
+    capacity = scenario.vehicles["capacity_kwh"].to_numpy(float)[rows, None]
+    parked = scenario.parked[rows]
+    percent = 100 * result.plan.energy[rows, 1:] / np.maximum(capacity, 1e-9)
+    steps_parked = np.add.reduceat(parked.astype(int), columns, axis=1)
+    mean = np.add.reduceat(percent * parked, columns, axis=1) / np.maximum(steps_parked, 1)
+    mostly_parked = 2 * steps_parked > np.diff(columns, append=scenario.steps)
+    heatmap = {
+        "type": "heatmap",
+        **time.grid(steps_each, centred=True),
+        "y": [text(name) for name in scenario.vehicles.index[rows]],
+        "z": np.where(mostly_parked, mean, np.nan),  # the background shows through while a car is away
+        "zmin": 0,
+        "zmax": 100,
+        "colorscale": [[0, "#cfeaf7"], [0.35, "#6db9e3"], [0.7, "#1673b1"], [1, "#082c54"]],
+        "colorbar": {
+            "title": {"text": "State of charge (%)", "side": "right"},
+            "thickness": 12,
+            "outlinewidth": 0,
+        },
+        "ygap": 2 if len(rows) <= _MOST_NAMES else 0,
+        "hoverongaps": False,
+        "hovertemplate": "%{y}<br>%{x}<br>%{z:.0f}% charged<extra></extra>",
+    }
+    away_key = {"color": style.AWAY, "symbol": "square", "size": 14}
+    traces = [
+        heatmap,
+        {
+            "type": "scatter",
+            "mode": "markers",
+            "name": "On a trip",
+            "x": [None],
+            "y": [None],
+            "marker": away_key,
+        },
+    ]
+    if len(short):
+        traces.append(
+            {
+                "type": "scatter",
+                "mode": "markers",
+                "name": "Leaves short",
+                "x": [time.position(start) for start in scenario.times[short["departure"]]],
+                "y": [text(name) for name in short["vehicle"]],
+                "marker": {
+                    "color": style.RED,
+                    "symbol": "x",
+                    "size": 10,
+                    "line": {"color": "white", "width": 1},
+                },
+                "hovertemplate": "%{y} leaves short<br>%{x}<extra></extra>",
+            }
+        )
+    spec = figure(
+        traces,
+        min(540, 150 + 26 * len(rows)),
+        xaxis=time.axis(showgrid=False),
+        yaxis=axis(
+            "Car",
+            type="category",
+            range=[len(rows) - 0.5, -0.5],
+            showgrid=False,
+            nticks=_MOST_NAMES // 2 + 1,
+            ticklabelstandoff=6,
+        ),
+        plot_bgcolor=style.AWAY,
+        hovermode="closest",
+        showlegend=True,
+    )
+    notes = []
+    if len(rows) < len(scenario.vehicles):
+        notes.append(f"An even sample of {len(rows):,} of the {len(scenario.vehicles):,} cars is shown.")
+    if steps_each > 1:
+        notes.append(f"Each cell is the mean of {steps_each} steps.")
+    return spec, " ".join(notes)
+
+
+def _cars_to_show(parked: np.ndarray, most: int) -> np.ndarray:
+    """Positions of cars, by their first departure and then their return."""
+    away = ~parked
+    departure = np.where(away.any(axis=1), away.argmax(axis=1), parked.shape[1])
+    order = np.lexsort((away.sum(axis=1), departure))
+    return order[np.linspace(0, len(order) - 1, min(most, len(order))).round().astype(int)]

@@ -1,0 +1,114 @@
+"""Put the figures, the words and Plotly itself into one HTML file."""
+
+import base64
+import json
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import jinja2
+import numpy as np
+
+from v2gpyomo import __version__
+from v2gpyomo.output.report import fleet_figures, flex_figures, headlines
+from v2gpyomo.output.report.charge_map import charge_map
+from v2gpyomo.output.report.close_up import close_up, packed_tracks
+from v2gpyomo.output.report.style import Spec, text
+from v2gpyomo.results import wording
+from v2gpyomo.results.outcome import Outcome
+
+if TYPE_CHECKING:
+    from v2gpyomo.results.flexibility import Flexibility
+
+_HERE = Path(__file__).parent
+_MOST_SLOT_BYTES = 1_200_000
+_MOST_ROWS = 200
+
+
+def schedule_figures(result: Outcome, car: int) -> tuple[dict[str, Spec], str]:
+    """The figures of a schedule by name, and what the map of the state of charge leaves out."""
+    state_of_charge, left_out = charge_map(result)
+    specs = {
+        "fleet_power": fleet_figures.fleet_power(result),
+        "state_of_charge": state_of_charge,
+        "close_up": close_up(result, car),
+        "costs": fleet_figures.costs(result),
+        "convergence": fleet_figures.convergence(result),
+        "use_by_car": fleet_figures.use_by_car(result.scenario),
+        "use_by_hour": fleet_figures.use_by_hour(result.scenario),
+    }
+    return {name: spec for name, spec in specs.items() if spec is not None}, left_out
+
+
+def render(result: Outcome, flex: "Flexibility | None") -> str:
+    cars, tracks = packed_tracks(result)
+    specs, map_note = schedule_figures(result, cars[0])
+    for trace in specs["close_up"]["data"]:
+        trace["y"] = []  # the page takes them from the tracks
+    offered = result.scenario.vehicles.iloc[cars].assign(track=np.arange(len(cars)))
+    stations: dict[str, list[tuple[int, str]]] = {}
+    for station, name, track in sorted(zip(offered["station"], offered.index, offered["track"], strict=True)):
+        stations.setdefault(station, []).append((track, name))
+    data: dict[str, Any] = {
+        "figures": specs,
+        "tracks": tracks,
+        "cars": [text(name) for name in offered.index],
+    }
+    slots: list[dict[str, Any]] = []
+    if flex is not None:
+        specs["envelope"] = flex_figures.envelope(flex)
+        slots, data["slots"] = _slots_that_fit(flex)
+
+    templates = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True)
+    templates.filters["amount"] = wording.amount
+    return templates.from_string(_asset("page.html")).render(
+        result=result,
+        flex=flex,
+        currency=result.scenario.config.currency,
+        headlines=headlines,
+        method=wording.method(result),
+        short_trips=result.short_trips,
+        most_rows=_MOST_ROWS,
+        figures=specs,
+        map_note=map_note,
+        stations=stations,
+        cars_offered=len(cars),
+        slots=slots,
+        version=__version__,
+        css=_asset("page.css"),
+        script=_asset("page.js"),
+        plotly=_plotly_js(),
+        data=_script_json(data),
+    )
+
+
+def _slots_that_fit(flex: "Flexibility") -> tuple[list[dict[str, Any]], list[dict[str, Spec]]]:
+    """The choices of the slot menu and their figures: every slot, or an even sample around noon."""
+    starts, noon = flex_figures.slots(flex), flex_figures.noon_slot(flex)
+    size = len(_script_json(flex_figures.slot_figures(flex, noon)))
+    stride = -(-len(starts) // max(1, _MOST_SLOT_BYTES // size))
+    starts = starts[starts.get_loc(noon) % stride :: stride]
+    menu = [{"label": f"{start:%a %d %b, %H:%M %Z}", "selected": start == noon} for start in starts]
+    return menu, [flex_figures.slot_figures(flex, start) for start in starts]
+
+
+def _script_json(data: Any) -> str:
+    """JSON that no name in it can end the script element with."""
+    return json.dumps(data, default=_typed_array, allow_nan=False, separators=(",", ":")).replace(
+        "<", "\\u003c"
+    )
+
+
+def _typed_array(values: np.ndarray) -> dict[str, str]:
+    """Plotly's binary form of an array, which is small, quick to write, and can hold NaN."""
+    content = base64.b64encode(np.asarray(values, "<f4").tobytes()).decode()
+    return {"dtype": "f4", "bdata": content, "shape": ",".join(map(str, values.shape))}
+
+
+def _asset(name: str) -> str:
+    return (_HERE / name).read_text(encoding="utf-8")
+
+
+def _plotly_js() -> str:
+    from plotly.offline import get_plotlyjs
+
+    return get_plotlyjs()

@@ -1,0 +1,21 @@
+"""What a solve returns."""
+
+from pathlib import Path
+
+from v2gpyomo.files.folder import whole_folder
+from v2gpyomo.output.writing import write_files
+from v2gpyomo.results.outcome import Outcome
+
+
+class Result(Outcome):
+    """A schedule, what it costs, and how good it is proven to be."""
+
+    def write(self, out: str | Path, report: bool = True) -> Path:
+        """Write the result folder, whole or not at all. An earlier result there is replaced."""
+        with whole_folder(out, inputs=self.scenario.inputs) as folder:
+            write_files(self, folder)
+            if report:
+                from v2gpyomo.output.report import write_report  # not worth loading otherwise
+
+                write_report(folder / "report.html", self)
+        return Path(out)

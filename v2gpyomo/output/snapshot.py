@@ -1,0 +1,92 @@
+"""A scenario's data in one compressed file, so that a result folder can be read on its own.
+
+It is plain data: reading it imports and runs nothing, and blocks of one's own are kept by name only.
+"""
+
+import gzip
+import json
+import zlib
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from v2gpyomo.errors import InputError, Problem
+from v2gpyomo.files.tables.writer import iso_times
+from v2gpyomo.scenario.config import Config
+from v2gpyomo.scenario.horizon import time_grid
+from v2gpyomo.scenario.scenario import Scenario
+
+SNAPSHOT = "scenario.json.gz"
+_CONFIG_KEYS = {"currency", "model", "objective"}
+
+
+def write_snapshot(scenario: Scenario, folder: Path) -> None:
+    horizon = {
+        "start": scenario.times[0],
+        "timezone": scenario.config.horizon.timezone,
+        "steps": scenario.steps,
+        "step_minutes": round(scenario.dt * 60),
+    }
+    content = {
+        "config": scenario.config.model_dump(include=_CONFIG_KEYS) | {"horizon": horizon},
+        "stations": _pack(scenario.stations.reset_index(names="station")),
+        "vehicles": _pack(scenario.vehicles.reset_index(names="vehicle")),
+        "bookings": _pack(scenario.bookings),
+        "series": dict(scenario.series),
+    }
+    text = json.dumps(content, default=_plain, separators=(",", ":"))
+    (folder / SNAPSHOT).write_bytes(gzip.compress(text.encode(), compresslevel=3, mtime=0))
+
+
+def read_snapshot(folder: Path) -> Scenario:
+    path = folder / SNAPSHOT
+    try:
+        content = json.loads(gzip.decompress(path.read_bytes()))
+        config = Config.model_validate(content["config"])
+        zone = config.horizon.timezone
+        return Scenario(
+            config=config,
+            times=time_grid(config.horizon).times,
+            dt=config.horizon.step_minutes / 60,
+            stations=_unpack(content["stations"], zone).set_index("station"),
+            vehicles=_unpack(content["vehicles"], zone).set_index("vehicle"),
+            bookings=_unpack(content["bookings"], zone),
+            series={name: np.array(values, float) for name, values in content["series"].items()},
+        )
+    except FileNotFoundError:
+        raise InputError(Problem("is missing. Solve the scenario again.", str(path))) from None
+    except (OSError, EOFError, zlib.error, ValueError, KeyError, TypeError, AttributeError) as error:
+        raise InputError(Problem(f"is damaged ({error}). Solve the scenario again.", str(path))) from None
+
+
+def _pack(table: pd.DataFrame) -> dict[str, dict[str, Any]]:
+    def pack(column: pd.Series) -> dict[str, Any]:
+        if pd.api.types.is_datetime64_any_dtype(column):
+            return {
+                "type": "time",
+                "values": iso_times(column) if column.notna().any() else [""] * len(column),
+            }
+        kind = "number" if pd.api.types.is_numeric_dtype(column) else "text"
+        return {"type": kind, "values": column.tolist()}
+
+    return {name: pack(table[name]) for name in table}
+
+
+def _unpack(columns: dict[str, dict[str, Any]], zone: str) -> pd.DataFrame:
+    def unpack(kind: str, values: list[Any]) -> pd.Series:
+        if kind == "time":
+            return pd.Series(pd.to_datetime(values, format="ISO8601", utc=True).tz_convert(zone))
+        # "text" also holds the profiles, which mix numbers and names.
+        return pd.Series(values, dtype=float if kind == "number" else object)
+
+    return pd.DataFrame({name: unpack(column["type"], column["values"]) for name, column in columns.items()})
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, np.ndarray | np.generic | pd.Series):
+        return value.tolist()
+    if hasattr(value, "isoformat"):
+        return value.isoformat()
+    return getattr(value, "__name__", None) or str(value)

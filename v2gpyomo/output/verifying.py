@@ -1,0 +1,60 @@
+"""Verify a result, in memory or as a folder, against a scenario."""
+
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from v2gpyomo.formulation.loading import load
+from v2gpyomo.output.reading import read_plan, read_summary
+from v2gpyomo.output.result import Result
+from v2gpyomo.results.verification.check import check
+from v2gpyomo.results.verification.replay import RULES, TOLERANCE, Breach, breaches
+from v2gpyomo.scenario.scenario import Scenario
+
+
+def verify(scenario: Scenario | str | Path, result: Result | str | Path) -> list[Breach]:
+    """Every rule of the scenario that the result breaks, and every figure in it that is not true.
+
+    An empty list means a valid schedule. A folder that cannot be read is an InputError.
+    """
+    if not isinstance(scenario, Scenario):
+        scenario = load(scenario)
+    found: list[Breach] = []
+    if isinstance(result, Result):
+        plan, summary = result.plan, result.summary
+    else:
+        summary = read_summary(Path(result))
+        stored, faults = read_plan(scenario, Path(result))
+        found = [Breach("files", str(fault)) for fault in faults]
+        if stored is None:
+            return found
+        plan = stored
+    if unusable := breaches(scenario, plan, skip=set(RULES)):  # what is left: wrong shapes and NaN
+        return found + unusable
+    verdict = check(scenario, plan)
+    claims = [Breach("summary", f"summary.json: {claim}") for claim in _false_claims(summary, verdict.terms)]
+    return found + verdict.breaches + claims
+
+
+def _false_claims(summary: dict[str, Any], terms: dict[str, float]) -> Iterator[str]:
+    objective = sum(terms.values())
+    # Terms can cancel, but their rounding errors do not.
+    allowed = TOLERANCE * max(1.0, sum(map(abs, terms.values())))
+
+    def differs(stated: float | None, true: float, by: float = allowed) -> bool:
+        return stated is None or not abs(stated - true) <= by
+
+    if differs(summary["objective"], objective):
+        yield f"the objective is {summary['objective']}, but the schedule costs {objective:.6f}"
+    for name in terms | summary["terms"]:
+        stated, true = summary["terms"].get(name, 0.0), terms.get(name, 0.0)
+        if differs(stated, true):
+            yield f'the term "{name}" is {stated}, but the schedule gives {true:.6f}'
+    bound, stated = summary["bound"], summary["objective"]
+    if bound is not None and stated is not None:
+        # A relaxed schedule is not valid, so it may cost less than every valid one.
+        if summary["status"] != "relaxed" and bound > objective + allowed:
+            yield f"the bound {bound} lies above the schedule's cost of {objective:.6f}"
+        gap = (stated - bound) / max(1.0, abs(stated))
+        if differs(summary["gap"], gap, TOLERANCE):
+            yield f"the gap is {summary['gap']}, but objective and bound give {gap:.6f}"

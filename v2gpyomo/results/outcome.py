@@ -1,0 +1,126 @@
+"""What a solve finds, as data."""
+
+import math
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from v2gpyomo.results import tables
+from v2gpyomo.results.plan import Plan
+from v2gpyomo.scenario.scenario import Scenario
+
+FORMAT = 1
+SHORT_KWH = 1e-3  # a smaller shortfall is a solver's tolerance, not a trip at risk
+SUMMARY_KEYS = (
+    *("status", "objective", "bound", "gap", "terms", "method", "complementarity", "solver", "iterations"),
+    *("seconds", "warnings", "stopped", "notes", "phases", "on_arrival", "on_arrival_cost", "saving"),
+)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Outcome:
+    """A schedule, what it costs, and how good it is proven to be."""
+
+    scenario: Scenario
+    plan: Plan
+    status: str  # optimal, feasible or relaxed
+    terms: dict[str, float]
+    bound: float | None
+    method: str
+    complementarity: str
+    solver: str
+    iterations: int
+    seconds: float
+    warnings: list[str] = field(default_factory=list)
+    stopped: str | None = None  # "time_limit" or "interrupted", if the run was cut short
+    notes: list[str] = field(default_factory=list)  # what `auto` chose, and why
+    phases: dict[str, float] = field(default_factory=dict)  # seconds by phase
+    on_arrival: dict[str, float] | None = None  # the terms when every car charges on arrival
+    marginal_price: np.ndarray | None = None  # of fleet power, per kWh, by step
+    # A row for each iteration: iteration, phase, primal_residual, dual_residual, objective, bound,
+    # complementarity_error, rho, seconds.
+    history: pd.DataFrame = field(default_factory=pd.DataFrame)
+    extra: dict[str, Any] = field(default_factory=dict)  # further entries of summary.json
+    # What one more kWh drawn there would cost, by step; with integers, for the problem with them fixed.
+    station_price: np.ndarray | None = None
+    region_price: np.ndarray | None = None  # the part of that which the limits at and above a region add
+
+    def __repr__(self) -> str:
+        gap = "unknown" if self.gap is None else f"{self.gap:.2%}"
+        return (
+            f"<Result: {self.status}, objective {self.objective:.2f} {self.scenario.config.currency}, "
+            f"gap {gap}, {len(self.scenario.vehicles)} cars, {self.scenario.steps} steps>"
+        )
+
+    @property
+    def objective(self) -> float:
+        return float(sum(self.terms.values()))
+
+    @property
+    def gap(self) -> float | None:
+        if self.bound is None:
+            return None
+        return (self.objective - self.bound) / max(1.0, abs(self.objective))
+
+    @property
+    def on_arrival_cost(self) -> float | None:
+        """The objective when every car charges on arrival."""
+        return None if self.on_arrival is None else float(sum(self.on_arrival.values()))
+
+    @property
+    def saving(self) -> float | None:
+        """How much less this schedule costs than charging on arrival, over all terms."""
+        return None if self.on_arrival_cost is None else self.on_arrival_cost - self.objective
+
+    @property
+    def schedule(self) -> pd.DataFrame:
+        """A row for each step and car: station (empty while away), powers, and energy at the step's end."""
+        return tables.schedule(self.scenario, self.plan)
+
+    @property
+    def station_power(self) -> pd.DataFrame:
+        """A row for each step and station: the power at its meter."""
+        return tables.station_power(self.scenario, self.plan)
+
+    @property
+    def fleet_power(self) -> pd.DataFrame:
+        """A row for each step: the sum over the stations, and its `marginal_price` where there is one."""
+        table = pd.DataFrame({"time": self.scenario.times, "power_kw": self.plan.fleet_power})
+        if self.marginal_price is not None:
+            table["marginal_price"] = np.asarray(self.marginal_price, float)
+        return table
+
+    @property
+    def trips(self) -> pd.DataFrame:
+        """A row for each trip: what it needs, what it lacks at departure, and what no battery could hold."""
+        return tables.trips(self.scenario, self.plan)
+
+    @property
+    def short_trips(self) -> pd.DataFrame:
+        """The trips that leave with less than they need, worst first."""
+        trips = self.trips
+        return trips[trips["shortfall_kwh"] > SHORT_KWH].sort_values("shortfall_kwh", ascending=False)
+
+    @property
+    def summary(self) -> dict[str, Any]:
+        """The content of `summary.json`."""
+        own = {"format": FORMAT, **{key: getattr(self, key) for key in SUMMARY_KEYS}}
+        own["currency"] = self.scenario.config.currency
+        return strict_json(own | {key: value for key, value in self.extra.items() if key not in own})
+
+
+def strict_json(value: Any) -> Any:
+    """The value in types that every JSON reader takes: NaN and infinity become None."""
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    if isinstance(value, dict):
+        return {str(key): strict_json(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [strict_json(item) for item in value]
+    if isinstance(value, float):
+        return value + 0.0 if math.isfinite(value) else None
+    if value is None or isinstance(value, int | str):
+        return value
+    return value.isoformat() if hasattr(value, "isoformat") else str(value)

@@ -1,0 +1,38 @@
+"""The whole verdict on a schedule: the numpy replay, and the user's own blocks."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+from v2gpyomo.results.plan import Plan
+from v2gpyomo.results.verification import costs, replay
+from v2gpyomo.scenario.scenario import Scenario
+
+if TYPE_CHECKING:
+    from v2gpyomo.results.verification.own_blocks import Finding
+
+
+@dataclass(frozen=True)
+class Verdict:
+    breaches: list[replay.Breach]
+    terms: dict[str, float]
+
+
+def check(scenario: Scenario, plan: Plan) -> Verdict:
+    return check_all(scenario, [plan])[0]
+
+
+def check_all(scenario: Scenario, plans: list[Plan]) -> list[Verdict]:
+    """Several plans at once, since users' blocks are dear to build."""
+    options = scenario.config.model
+    if not (options.blocks or options.replace or options.drop):
+        return [_verdict(scenario, plan, frozenset()) for plan in plans]
+    from v2gpyomo.results.verification.own_blocks import evaluate  # only this needs Pyomo
+
+    altered, findings = evaluate(scenario, plans)
+    return [_verdict(scenario, plan, altered, own) for plan, own in zip(plans, findings, strict=True)]
+
+
+def _verdict(scenario: Scenario, plan: Plan, skip: frozenset[str], own: "Finding | None" = None) -> Verdict:
+    breaches = replay.breaches(scenario, plan, skip=skip, extra_power=own.power if own else None)
+    terms = costs.terms(scenario, plan, skip=skip)
+    return Verdict(breaches + own.breaches, terms | own.terms) if own else Verdict(breaches, terms)

@@ -1,0 +1,191 @@
+"""Replay a schedule against the rules of the model, and name each breach."""
+
+from collections.abc import Callable, Iterator, Set
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from v2gpyomo.results.plan import Plan
+from v2gpyomo.results.verification.physics import batteries, meter_limits, trip_positions
+from v2gpyomo.scenario.scenario import Scenario
+
+TOLERANCE = 1e-4  # kW and kWh
+
+
+@dataclass(frozen=True)
+class Breach:
+    """A rule that a schedule breaks: the block that states it, and who, when and by how much."""
+
+    block: str
+    message: str
+
+    def __str__(self) -> str:
+        return self.message
+
+
+def breaches(
+    scenario: Scenario,
+    plan: Plan,
+    *,
+    skip: Set[str] = frozenset(),
+    extra_power: np.ndarray | None = None,
+    tolerance: float = TOLERANCE,
+) -> list[Breach]:
+    """Every breach of the built-in blocks, but for those named in `skip`.
+
+    `extra_power` (stations by steps) is what the user's own power terms add at each meter.
+    """
+    replay = _Replay(scenario, plan, 0.0 if extra_power is None else extra_power, tolerance)
+    # No comparison means anything on arrays of the wrong shape, or with NaN.
+    if unusable := list(replay.wrong_shapes()) or list(replay.missing_numbers()):
+        return [Breach("numbers", message) for message in unusable]
+    return [
+        Breach(block, message)
+        for block, rule in RULES.items()
+        if block not in skip
+        for message in rule(replay)
+    ]
+
+
+class _Replay:
+    """A method for each block, which yields a message for each breach."""
+
+    def __init__(
+        self, scenario: Scenario, plan: Plan, extra_power: np.ndarray | float, tolerance: float
+    ) -> None:
+        self.scenario, self.plan, self.extra_power, self.tolerance = scenario, plan, extra_power, tolerance
+        self.batteries = batteries(scenario)
+        self.powers = {"charge": plan.charge, "discharge": plan.discharge}
+
+    def wrong_shapes(self) -> Iterator[str]:
+        cars, steps = len(self.scenario.vehicles), self.scenario.steps
+        shapes = {
+            "charge": (cars, steps),
+            "discharge": (cars, steps),
+            "energy": (cars, steps + 1),
+            "shortfall": (len(self.scenario.trips),),
+            "station_power": (len(self.scenario.stations), steps),
+        }
+        for name, shape in shapes.items():
+            if (found := np.shape(getattr(self.plan, name))) != shape:
+                yield f"{name} has the shape {found}, but the scenario needs {shape}"
+
+    def missing_numbers(self) -> Iterator[str]:
+        def missing(values: np.ndarray | float) -> np.ndarray:
+            return np.where(np.isfinite(values), 0, np.inf)
+
+        for name, values in {**self.powers, "energy": self.plan.energy}.items():
+            yield from self._cars(missing(values), f"{name} is not a finite number")
+        yield from self._trips(missing(self.plan.shortfall), "shortfall is not a finite number")
+        power = missing(self.plan.station_power) + missing(self.extra_power)
+        yield from self._stations(power, "power is not a finite number")
+
+    def battery(self) -> Iterator[str]:
+        plan, battery = self.plan, self.batteries
+        start_error = np.abs(plan.energy[:, :1] - battery.initial[:, None])
+        yield from self._cars(start_error, "energy differs from initial_kwh by {:.6g} kWh")
+
+        gain = battery.charge_gain[:, None] * plan.charge - battery.discharge_loss[:, None] * plan.discharge
+        car, _, arrival = trip_positions(self.scenario)
+        gain[car, arrival - 1] += plan.shortfall - self.scenario.trips["draw_kwh"].to_numpy(float)
+        error = plan.energy[:, 1:] - battery.retention[:, None] * plan.energy[:, :-1] - gain
+        rule = "energy at the step's end is {:.6g} kWh off what charging, discharging and trips give"
+        yield from self._cars(np.abs(error), rule)
+
+        # Errors that each pass can still add up, so carry them forward as the battery would.
+        drift = np.column_stack([plan.energy[:, 0] - battery.initial, error])
+        passed = np.abs(drift).max(axis=1) <= self.tolerance
+        for step in range(self.scenario.steps):
+            drift[:, step + 1] += battery.retention * drift[:, step]
+        drift = np.abs(drift) * passed[:, None]
+        worst = np.arange(drift.shape[1]) == drift.argmax(axis=1)[:, None]
+        yield from self._cars(drift * worst, "small errors in energy have added up to {:.6g} kWh")
+
+    def energy_limits(self) -> Iterator[str]:
+        energy, battery = self.plan.energy, self.batteries
+        yield from self._cars(battery.floor - energy, "energy is {:.6g} kWh below the reserve")
+        yield from self._cars(energy - battery.capacity[:, None], "energy is {:.6g} kWh above the capacity")
+
+    def trips(self) -> Iterator[str]:
+        car, departure, _ = trip_positions(self.scenario)
+        need, shortfall = self.scenario.trips["need_kwh"].to_numpy(float), self.plan.shortfall
+        missing = need - self.plan.energy[car, departure] - shortfall
+        yield from self._trips(missing, "leaves with {:.6g} kWh too little, beyond the stated shortfall")
+        yield from self._trips(-shortfall, "shortfall is {:.6g} kWh below zero")
+        yield from self._trips(shortfall - need, "shortfall is {:.6g} kWh above the trip's need")
+
+    def power_limits(self) -> Iterator[str]:
+        parked = self.scenario.parked
+        for name, power in self.powers.items():
+            yield from self._cars(-power, name + " is {:.6g} kW below zero")
+            yield from self._cars(power * ~parked, name + "s at {:.6g} kW while away")
+            if name == "discharge" and not self.scenario.config.model.bidirectional:
+                yield from self._cars(power * parked, "discharges at {:.6g} kW, but bidirectional is false")
+            else:
+                excess = power * parked - self._by_car(f"max_{name}_kw")
+                yield from self._cars(excess, f"{name} is {{:.6g}} kW above max_{name}_kw")
+
+    def exclusion(self) -> Iterator[str]:
+        both = np.minimum(self.plan.charge, self.plan.discharge)
+        yield from self._cars(both, "charges and discharges at once, with {:.6g} kW both ways")
+
+    def minimum_power(self) -> Iterator[str]:
+        for name, power in self.powers.items():
+            lack = (self._by_car(f"min_{name}_kw") - power) * (power > self.tolerance)
+            yield from self._cars(lack, f"{name} is {{:.6g}} kW below min_{name}_kw, but not zero")
+
+    def chargers(self) -> Iterator[str]:
+        active = np.maximum(self.plan.charge, self.plan.discharge) > self.tolerance
+        chargers = self.scenario.stations["chargers"].to_numpy(float)[:, None]
+        excess = self.scenario.at_stations(active.astype(float)) - chargers
+        yield from self._stations(excess, "{:.0f} more car(s) charge or discharge than there are chargers")
+
+    def grid_connection(self) -> Iterator[str]:
+        least, most = meter_limits(self.scenario)
+        yield from self._stations(self.plan.station_power - most, "imports {:.6g} kW above the limit")
+        yield from self._stations(least - self.plan.station_power, "exports {:.6g} kW above the limit")
+
+    def power_balance(self) -> Iterator[str]:
+        cars = self.scenario.at_stations(self.plan.charge - self.plan.discharge)
+        error = np.abs(self.plan.station_power - self.scenario.base_kw - cars - self.extra_power)
+        yield from self._stations(error, "power is {:.6g} kW off what load, solar power and cars give")
+
+    def _by_car(self, column: str) -> np.ndarray:
+        return self.scenario.vehicles[column].to_numpy(float)[:, None]
+
+    @cached_property
+    def _clock(self) -> list[str]:
+        return [time.isoformat(" ", "minutes") for time in (*self.scenario.times, self.scenario.end)]
+
+    def _cars(self, excess: np.ndarray, rule: str) -> Iterator[str]:
+        return self._cells("car", self.scenario.vehicles.index.tolist, excess, rule)
+
+    def _stations(self, excess: np.ndarray, rule: str) -> Iterator[str]:
+        return self._cells("station", self.scenario.stations.index.tolist, excess, rule)
+
+    def _cells(self, noun: str, ids: Callable[[], list[str]], excess: np.ndarray, rule: str) -> Iterator[str]:
+        broken = excess > self.tolerance
+        if broken.any():
+            names = ids()
+            for (row, step), amount in zip(np.argwhere(broken).tolist(), excess[broken], strict=True):
+                yield f'{noun} "{names[row]}", {self._clock[step]}: {rule.format(amount)}'
+
+    def _trips(self, excess: np.ndarray, rule: str) -> Iterator[str]:
+        broken = excess > self.tolerance
+        trips = self.scenario.trips[broken]
+        for vehicle, step, amount in zip(trips["vehicle"], trips["departure"], excess[broken], strict=True):
+            yield f'car "{vehicle}", {self._clock[step]}: {rule.format(amount)}'
+
+
+RULES: dict[str, Callable[[_Replay], Iterator[str]]] = {
+    "battery": _Replay.battery,
+    "energy_limits": _Replay.energy_limits,
+    "trips": _Replay.trips,
+    "power_limits": _Replay.power_limits,
+    "exclusion": _Replay.exclusion,
+    "minimum_power": _Replay.minimum_power,
+    "chargers": _Replay.chargers,
+    "grid_connection": _Replay.grid_connection,
+    "power_balance": _Replay.power_balance,
+}

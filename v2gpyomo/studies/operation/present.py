@@ -1,0 +1,110 @@
+"""A scenario with its horizon moved to the present."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from datetime import datetime
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from v2gpyomo.errors import InputError
+from v2gpyomo.formulation.loading import load
+from v2gpyomo.scenario.horizon import time_grid
+from v2gpyomo.scenario.layers import merged, read_layers
+from v2gpyomo.scenario.scenario import Scenario
+from v2gpyomo.scenario.validation import validate
+from v2gpyomo.studies.operation.policy import whole_steps
+from v2gpyomo.studies.operation.windows import known_at, moved, stretch
+
+Moment = datetime | str | None
+
+
+def from_now(
+    source: Scenario | str | Path, now: Moment, hours: float, overrides: Mapping[str, Any]
+) -> tuple[Scenario, pd.Timestamp]:
+    """The scenario from the step in which `now` lies, with its one-way trips so far made; and that moment."""
+    origin, step = _grid(source, overrides)
+    moment = _moment(now, origin)
+    first, steps = (moment - origin) // step, whole_steps(hours, step / pd.Timedelta(hours=1))
+    if not isinstance(source, Scenario):
+        ahead = _load_as_far_as_data(source, overrides, origin + first * step, steps)
+    elif 0 <= first < source.steps:
+        ahead = stretch(source, first, first + steps)
+    else:
+        raise InputError(
+            f"now ({moment.isoformat()}) lies outside this scenario, which runs from {origin.isoformat()} to "
+            f"{source.end.isoformat()}. Give the scenario's path, so that its series are read for that time."
+        )
+    if ahead.steps < steps:
+        warning = f"The plan ends at {ahead.end.isoformat()}, since the scenario's series reach no further."
+        ahead = replace(ahead, warnings=(*ahead.warnings, warning))
+    started = _cut_overlaps(ahead.bookings[ahead.bookings["start"] <= moment])
+    over = started[(started["end"] > origin) & (started["end"] <= moment)]
+    return replace(ahead, vehicles=moved(ahead.vehicles, over)), moment
+
+
+def open_bookings(scenario: Scenario, now: pd.Timestamp, every: bool) -> pd.DataFrame:
+    """Those that are made and not over. One that ended earlier in this step is in the measured level."""
+    bookings = _cut_overlaps(scenario.bookings if every else known_at(scenario.bookings, now))
+    return bookings[(bookings["end"] > now) & (bookings["start"] < scenario.end)].reset_index(drop=True)
+
+
+def _cut_overlaps(bookings: pd.DataFrame) -> pd.DataFrame:
+    bookings = bookings.sort_values(["start", "end"], kind="stable")
+    next_start = bookings.groupby("vehicle")["start"].shift(-1)
+    return bookings.assign(end=bookings["end"].mask(next_start < bookings["end"], next_start))
+
+
+def _grid(source: Scenario | str | Path, overrides: Mapping[str, Any]) -> tuple[pd.Timestamp, pd.Timedelta]:
+    """The scenario's own start, and the length of a step."""
+    if isinstance(source, Scenario):
+        if overrides:
+            raise InputError(
+                "overrides change a scenario as it is read. Give its path, or pass them to load."
+            )
+        return source.times[0], source.end - source.times[-1]
+    config, problems, _ = validate(merged(read_layers(source, overrides)))
+    try:
+        if problems:
+            raise InputError(problems)
+        return time_grid(config.horizon).times[0], pd.Timedelta(minutes=config.horizon.step_minutes)
+    except InputError:
+        load(source, overrides)  # says the same, with file and line
+        raise
+
+
+def _moment(now: Moment, origin: pd.Timestamp) -> pd.Timestamp:
+    if now is None:
+        return pd.Timestamp.now(origin.tz)
+    try:
+        moment = pd.Timestamp(now if isinstance(now, datetime) else datetime.fromisoformat(str(now).strip()))
+    except ValueError:
+        raise InputError(f'now is "{now}". Write a time like 2024-06-04T12:00.') from None
+    if moment is not pd.NaT and moment.tz is None:
+        moment = moment.tz_localize(origin.tz, ambiguous="NaT", nonexistent="NaT")
+    if moment is pd.NaT:
+        raise InputError(f"the clocks change at {now}. Write the time with its offset, such as +02:00.")
+    return moment.tz_convert(origin.tz)
+
+
+def _load_as_far_as_data(
+    path: str | Path, overrides: Mapping[str, Any], start: pd.Timestamp, steps: int
+) -> Scenario:
+    """Day-ahead prices are known only to midnight for half of each day, which must not stop a scheduler."""
+    others = {key: value for key, value in overrides.items() if key != "horizon.days"}
+
+    def read(count: int) -> Scenario:
+        return load(path, others | {"horizon.start": start.isoformat(), "horizon.steps": count})
+
+    try:
+        return read(steps)
+    except InputError:
+        longest = read(1)  # any fault but the end of a series is raised here
+    while longest.steps + 1 < steps:
+        middle = (longest.steps + steps) // 2
+        try:
+            longest = read(middle)
+        except InputError:
+            steps = middle
+    return longest

@@ -6,7 +6,7 @@ import pytest
 from random_fleets import CASES, near
 
 import v2gpyomo
-from v2gpyomo.formulation.checks import problem_class
+from v2gpyomo.engine.compile.fleet import compile_fleet
 
 NAMES = sorted(path.name for path in CASES.iterdir())
 
@@ -51,7 +51,8 @@ def test_admm_ends_in_a_valid_schedule_near_the_optimum(name, complementarity):
 )
 def test_the_problem_class_follows_from_the_data(name, one_directional, expected):
     assert (
-        problem_class(v2gpyomo.load(CASES / name, {"model.bidirectional": not one_directional})) == expected
+        compile_fleet(v2gpyomo.load(CASES / name, {"model.bidirectional": not one_directional})).kind.name
+        == expected
     )
 
 

@@ -13,7 +13,7 @@ from typer.testing import CliRunner
 import v2gpyomo
 from v2gpyomo.cli import app
 from v2gpyomo.scenario.examples import scenario_path
-from v2gpyomo.scenario.options import Product
+from v2gpyomo.scenario.products import Product
 from v2gpyomo.studies.flex.bids import make_bids
 from v2gpyomo.studies.flex.calling import Caller
 from v2gpyomo.studies.flex.slots import slots

@@ -11,7 +11,8 @@ import pytest
 from operation_fleet import FLAT, load_day, run, write_day
 
 import v2gpyomo
-from v2gpyomo import InputError, SolveError, clock, simulate
+from v2gpyomo import InputError, SolveError, simulate
+from v2gpyomo.engine import clock
 from v2gpyomo.engine.core import Engine
 from v2gpyomo.studies.operation.windows import window
 

@@ -19,9 +19,10 @@ _HOMES = {
     "export": "engine.exporting",
     "simulate": "studies.operation.simulation",
     "plan": "studies.operation.planning",
+    "bid": "studies.market.bidding",
     "export_ocpp": "output.ocpp.export",
     "abstract_model": "formulation.compose",
-    **dict.fromkeys(("block", "cost", "power", "subset"), "model.declare"),
+    **dict.fromkeys(("block", "cost", "power", "subset", "total"), "model.declare"),
     **dict.fromkeys(
         ("key", "profile_key", "text_key", "time_key", "series_profile", "from_scenario"), "model.sources"
     ),

@@ -14,9 +14,9 @@ Everything here is imported from `v2gpyomo`. Results hold pandas tables."""
 SECTIONS = {
     "Solving": "load solve build export verify Scenario Result Breach read_result figures",
     "Flexibility": "flexibility FlexResult read_flex",
-    "Operation": "simulate plan export_ocpp",
+    "Operation": "simulate plan bid export_ocpp",
     "Making scenarios": "import_bookings generate",
-    "Writing blocks": "block cost power subset key profile_key text_key time_key vehicle_column "
+    "Writing blocks": "block cost power subset total key profile_key text_key time_key vehicle_column "
     "station_column station_profile series_profile from_scenario abstract_model",
     "Errors": "InputError SolveError",
 }

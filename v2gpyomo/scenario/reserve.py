@@ -1,0 +1,144 @@
+"""What the fleet can offer on the reserve market: the products that have a price, on the time grid."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from v2gpyomo.errors import InputError, Problem, did_you_mean
+from v2gpyomo.scenario.clock_blocks import clock_blocks
+from v2gpyomo.scenario.config import Config
+from v2gpyomo.scenario.products import Direction, Product, product_key
+from v2gpyomo.scenario.scenario import Scenario
+
+TERM = "reserve_market"
+_PLANNED = ("price", "sold_kw", "max_kw")  # the other profiles are never seen ahead
+
+
+@dataclass(frozen=True, eq=False)
+class Offer:
+    """One volume for each block, of a product in a direction. Arrays are by step."""
+
+    name: str
+    product: Product
+    direction: Direction
+    price: np.ndarray  # per kW and hour held
+    sold: np.ndarray  # kW, the same through a block; NaN where the volume is still to be chosen
+    most: np.ndarray  # kW that may be chosen, the same through a block; inf for no limit
+    blocks: list[tuple[int, int]]  # first and end step; outside them `sold` is NaN and `most` is 0
+
+    @property
+    def key(self) -> tuple[str, str]:
+        """Its key in `Plan.volumes`."""
+        return self.name, self.direction
+
+    @property
+    def held(self) -> tuple[str, ...]:
+        """The directions in which cars hold power for it."""
+        return ("inject", "absorb") if self.direction == "both" else (self.direction,)
+
+
+def sells_reserve(config: Config) -> bool:
+    """Whether the term `reserve_market` is in force, and is not a user's own block of that name."""
+    own = {getattr(block, "__name__", None) or str(block).rpartition(":")[2] for block in config.model.blocks}
+    return TERM in config.terms and TERM not in own and TERM not in config.model.drop
+
+
+def offers(scenario: Scenario) -> list[Offer]:
+    """One for each product and direction that has a price; none without the term `reserve_market`."""
+    return [_offer(scenario, name, direction) for name, direction in _priced(scenario.config)]
+
+
+def product_series(config: Config) -> list[str]:
+    """The series that the products name."""
+    values = (value for product in config.product_list.values() for value in product.profiles.values())
+    return [value for value in values if isinstance(value, str)]
+
+
+def product_problems(scenario: Scenario) -> list[Problem]:
+    """Unknown series, values out of range, and blocks that do not fit the steps."""
+    config = scenario.config
+    problems = [
+        Problem(f"{key} {cause}", key=("products", name, key))
+        for name, product in config.product_list.items()
+        for key, value in product.profiles.items()
+        if (cause := _profile_fault(scenario, key, value))
+    ]
+    if sells_reserve(config) and not any(_priced(config)):
+        message = (
+            f"{TERM} needs a product with a price. Give inject_price or absorb_price (or price, if it is "
+            "symmetric) under [products.NAME]."
+        )
+        problems.append(Problem(message, key=("objective", TERM)))
+    for name, direction in () if problems else _priced(config):
+        try:
+            _offer(scenario, name, direction)
+        except InputError as error:
+            problems += error.problems
+    return problems
+
+
+def _priced(config: Config) -> Iterator[tuple[str, Direction]]:
+    for name, product in config.product_list.items() if sells_reserve(config) else ():
+        yield from ((name, each) for each in product.directions if product.of(each, "price") is not None)
+
+
+def _offer(scenario: Scenario, name: str, direction: Direction) -> Offer:
+    product = scenario.config.product_list[name]
+    price, given, limit = (
+        np.full(scenario.steps, default) if value is None else scenario.profile(value)
+        for value, default in zip(
+            (product.of(direction, what) for what in _PLANNED), (0.0, np.nan, np.inf), strict=True
+        )
+    )
+    whole, touched = _blocks(scenario, name, product)
+    sold, most, blocks = np.full(scenario.steps, np.nan), np.zeros(scenario.steps), []
+    for first, end in touched:
+        volumes = given[first:end]
+        if not np.allclose(volumes, volumes[0], rtol=0, atol=1e-6, equal_nan=True):
+            key = product_key(direction, "sold_kw")
+            message = (
+                f"{key} changes within the block from {scenario.times[first]:%Y-%m-%d %H:%M}. Give one "
+                f"volume for each block of {product.block_hours:g} hours."
+            )
+            raise InputError(Problem(message, key=("products", name, key)))
+        if (first, end) in whole or volumes[0] > 0:
+            sold[first:end], most[first:end] = volumes[0], np.fmin.reduce(limit[first:end], initial=np.inf)
+            blocks.append((first, end))
+    return Offer(name, product, direction, price, sold, most, blocks)
+
+
+def _blocks(
+    scenario: Scenario, name: str, product: Product
+) -> tuple[set[tuple[int, int]], list[tuple[int, int]]]:
+    """The blocks that are wholly inside the horizon, and all that it touches."""
+    minutes, step = round(product.block_hours * 60, 6), round(scenario.dt * 60)
+    try:
+        whole, touched = set(clock_blocks(scenario, minutes)), clock_blocks(scenario, minutes, cut=True)
+        if np.any((scenario.times.hour * 60 + scenario.times.minute) % step):
+            raise InputError(
+                f"blocks are counted from midnight, but the steps of {step} minutes are not. Move the "
+                "horizon's start, or shorten step_minutes."
+            )
+    except InputError as error:
+        key = ("products", name, "block_hours")
+        raise InputError(Problem(f"{'.'.join(key)}: {error}", key=key)) from None
+    return whole, touched
+
+
+def _profile_fault(scenario: Scenario, key: str, value: float | str) -> str | None:
+    if value in scenario.unusable_series:
+        return None  # an error once it is used
+    if isinstance(value, str) and value not in scenario.series:
+        known = [*scenario.series, *scenario.unusable_series]
+        hint = did_you_mean(value, known) or " Add it to series.csv or as [series.NAME]."
+        return f'is "{value}", which is neither a number nor a series.{hint}'
+    if key.endswith("price"):
+        return None
+    values, share = scenario.profile(value), key.endswith("called")
+    wrong = np.flatnonzero((values < 0) | (share & (values > 1 + 1e-9)))
+    if not len(wrong):
+        return None
+    when = f" at {scenario.times[wrong[0]]:%Y-%m-%d %H:%M}" if isinstance(value, str) else ""
+    wanted = "a share from 0 to 1. Scale its series" if share else "at least 0, in either direction"
+    return f"is {values[wrong[0]]:g}{when}, but must be {wanted}."

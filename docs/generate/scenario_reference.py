@@ -27,8 +27,12 @@ Every key of `scenario.toml`, and every column of its tables. [Input files](inpu
 Units are kW, kWh, hours and km. Power drawn from the grid is positive. A *profile* is a number or the name of
 a series. An unknown key is an error. An empty cell takes the default.
 
-Other columns are kept for [your own blocks](own-blocks.md). Three have a use: `peak_so_far_kw` and
-`ready_kwh` in [Mathematics](mathematics.md), and `evse` in [OCPP](ocpp.md)."""
+Other columns are kept for [your own blocks](own-blocks.md). Some have a use: `peak_so_far_kw` and
+`ready_kwh` in [Mathematics](mathematics.md), and `evse`, `phases` and `voltage` in [OCPP](ocpp.md). Any other
+that no block reads gets a warning.
+
+`max_kwh`, `curtail`, `returned_at` and `cancelled_at` are your own columns too where one of your blocks reads
+them, or where they hold what the built-in column cannot mean. A warning then says so."""
 SECTIONS: list[tuple[str, type[BaseModel], Collection[str]]] = [
     ("Top level", Config, ()),
     ("`[horizon]`", Horizon, ()),
@@ -93,7 +97,9 @@ def _column_row(column: Column) -> list[str]:
     default = "required" if column.required else column.default_in_words
     if not default and column.default is not None:
         default = f"`{column.default}`" if isinstance(column.default, str) else f"{column.default:g}"
-    meaning = f"A profile. {column.description}" if column.kind == "profile" else column.description
+    meaning = (
+        f"A profile. {column.description}" if column.kind in ("profile", "limit") else column.description
+    )
     return [f"`{column.name}`", default, column.unit, meaning]
 
 

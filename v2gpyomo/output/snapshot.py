@@ -14,12 +14,14 @@ import pandas as pd
 
 from v2gpyomo.errors import InputError, Problem
 from v2gpyomo.files.tables.writer import iso_times
+from v2gpyomo.scenario.columns import OUTCOME_COLUMNS
 from v2gpyomo.scenario.config import Config
 from v2gpyomo.scenario.horizon import time_grid
+from v2gpyomo.scenario.regions import no_regions
 from v2gpyomo.scenario.scenario import Scenario
 
 SNAPSHOT = "scenario.json.gz"
-_CONFIG_KEYS = {"currency", "model", "objective"}
+_CONFIG_KEYS = {"currency", "model", "objective", "products"}
 
 
 def write_snapshot(scenario: Scenario, folder: Path) -> None:
@@ -36,6 +38,8 @@ def write_snapshot(scenario: Scenario, folder: Path) -> None:
         "bookings": _pack(scenario.bookings),
         "series": dict(scenario.series),
     }
+    if len(scenario.regions):
+        content["regions"] = _pack(scenario.regions.reset_index(names="region"))
     text = json.dumps(content, default=_plain, separators=(",", ":"))
     (folder / SNAPSHOT).write_bytes(gzip.compress(text.encode(), compresslevel=3, mtime=0))
 
@@ -46,13 +50,17 @@ def read_snapshot(folder: Path) -> Scenario:
         content = json.loads(gzip.decompress(path.read_bytes()))
         config = Config.model_validate(content["config"])
         zone = config.horizon.timezone
+        bookings = _unpack(content["bookings"], zone)
+        own = [name for name in OUTCOME_COLUMNS if name in bookings and bookings[name].dtype == object]
+        regions = content.get("regions")
         return Scenario(
             config=config,
             times=time_grid(config.horizon).times,
             dt=config.horizon.step_minutes / 60,
             stations=_unpack(content["stations"], zone).set_index("station"),
             vehicles=_unpack(content["vehicles"], zone).set_index("vehicle"),
-            bookings=_unpack(content["bookings"], zone),
+            bookings=bookings.rename(columns={name: f"own_{name}" for name in own}),
+            regions=_unpack(regions, zone).set_index("region") if regions else no_regions(),
             series={name: np.array(values, float) for name, values in content["series"].items()},
         )
     except FileNotFoundError:
@@ -68,7 +76,9 @@ def _pack(table: pd.DataFrame) -> dict[str, dict[str, Any]]:
                 "type": "time",
                 "values": iso_times(column) if column.notna().any() else [""] * len(column),
             }
-        kind = "number" if pd.api.types.is_numeric_dtype(column) else "text"
+        kind = (
+            "flag" if column.dtype == bool else "number" if pd.api.types.is_numeric_dtype(column) else "text"
+        )
         return {"type": kind, "values": column.tolist()}
 
     return {name: pack(table[name]) for name in table}
@@ -79,7 +89,7 @@ def _unpack(columns: dict[str, dict[str, Any]], zone: str) -> pd.DataFrame:
         if kind == "time":
             return pd.Series(pd.to_datetime(values, format="ISO8601", utc=True).tz_convert(zone))
         # "text" also holds the profiles, which mix numbers and names.
-        return pd.Series(values, dtype=float if kind == "number" else object)
+        return pd.Series(values, dtype={"number": float, "flag": bool}.get(kind, object))
 
     return pd.DataFrame({name: unpack(column["type"], column["values"]) for name, column in columns.items()})
 

@@ -1,4 +1,4 @@
-"""The schema of the stations, vehicles and bookings tables."""
+"""The schema of the stations, vehicles, bookings and regions tables."""
 
 import math
 from dataclasses import dataclass
@@ -12,7 +12,7 @@ class Column:
     """One known column. An empty cell takes `default`; a text there names the column to copy."""
 
     name: str
-    kind: Literal["id", "number", "count", "profile", "time"]
+    kind: Literal["id", "number", "count", "profile", "limit", "time", "flag"]
     unit: str
     description: str
     default: float | str | None = None
@@ -20,14 +20,20 @@ class Column:
     positive: bool = False  # otherwise a number may be 0, and a profile may be anything
     most: float = LARGEST
     default_in_words: str = ""
+    # Tables have used this name for data of their own. It stays theirs where a block reads it, or where
+    # it holds what this column cannot mean.
+    yields: bool = False
 
 
+_LIMITS = (
+    Column(
+        "max_import_kw", "limit", "kW", "The most that it may draw.", math.inf, default_in_words="no limit"
+    ),
+    Column("max_export_kw", "limit", "kW", "The most that it may feed in.", "max_import_kw"),
+)
 STATIONS = (
     Column("station", "id", "", "Its id.", required=True),
-    Column(
-        "max_import_kw", "number", "kW", "The most that it may draw.", math.inf, default_in_words="no limit"
-    ),
-    Column("max_export_kw", "number", "kW", "The most that it may feed in.", "max_import_kw"),
+    *_LIMITS,
     Column(
         "chargers",
         "count",
@@ -41,6 +47,22 @@ STATIONS = (
     Column("load_kw", "profile", "kW", "Other consumption behind the same connection.", 0.0),
     Column("pv_kwp", "number", "kWp", "Installed solar power.", 0.0),
     Column("pv_profile", "profile", "kW per kWp", "Solar power is this times `pv_kwp`.", 0.0),
+    Column(
+        "curtail",
+        "flag",
+        "",
+        "Solar power may be turned down, at no cost.",
+        default_in_words="false",
+        yields=True,
+    ),
+    Column(
+        "region",
+        "id",
+        "",
+        "An id of the regions. Without that table, the column is your own.",
+        default_in_words="none",
+        yields=True,
+    ),
 )
 VEHICLES = (
     Column("vehicle", "id", "", "Its id.", required=True),
@@ -52,6 +74,15 @@ VEHICLES = (
     Column("max_charge_kw", "number", "kW", "Most charging power, on the grid's side.", required=True),
     Column("min_kwh", "number", "kWh", "The reserve.", 0.0),
     Column("final_kwh", "number", "kWh", "Wanted at the end.", "initial_kwh"),
+    Column(
+        "max_kwh",
+        "number",
+        "kWh",
+        "The level up to which it is charged. `final_kwh` is by default no higher.",
+        "capacity_kwh",
+        positive=True,
+        yields=True,
+    ),
     Column("max_discharge_kw", "number", "kW", "Most discharging power; 0 is a one-directional car.", 0.0),
     Column("min_charge_kw", "number", "kW", "Charging power is 0 or at least this.", 0.0),
     Column("min_discharge_kw", "number", "kW", "Discharging power is 0 or at least this.", 0.0),
@@ -81,6 +112,24 @@ BOOKINGS = (
     Column(
         "booked_at", "time", "", "When the booking became known; for forecasts.", default_in_words="unknown"
     ),
+    Column(
+        "returned_at", "time", "", "When the car really came back.", default_in_words="at `end`", yields=True
+    ),
+    Column(
+        "cancelled_at",
+        "time",
+        "",
+        "When it was cancelled; then the car does not leave.",
+        default_in_words="never",
+        yields=True,
+    ),
 )
-TABLES = {"stations": STATIONS, "vehicles": VEHICLES, "bookings": BOOKINGS}
+REGIONS = (
+    Column("region", "id", "", "The id of a feeder, a substation or a grid operator's area.", required=True),
+    Column("parent", "id", "", "The region that holds this one.", default_in_words="none"),
+    *_LIMITS,
+)
+TABLES = {"stations": STATIONS, "vehicles": VEHICLES, "bookings": BOOKINGS, "regions": REGIONS}
+LIMIT_COLUMNS = tuple(column.name for column in _LIMITS)
+OUTCOME_COLUMNS = ("returned_at", "cancelled_at")
 PROFILE_COLUMNS = tuple(column.name for column in STATIONS if column.kind == "profile")

@@ -50,6 +50,9 @@ class Files(Section):
     bookings: str | Literal[False] = Field(
         default="bookings.csv", description="May be absent; `false` for none."
     )
+    regions: str | Literal[False] = Field(
+        default="regions.csv", description="Feeders and substations. May be absent; `false` for none."
+    )
     series: str | list[str] | Literal[False] = Field(
         default="series.csv", description="One file or a list. May be absent; `false` for none."
     )
@@ -61,6 +64,7 @@ class Formats(TableFormat):
     stations: TableFormat | None = Field(default=None, description="The same keys, for this table alone.")
     vehicles: TableFormat | None = Field(default=None, description="The same keys, for this table alone.")
     bookings: TableFormat | None = Field(default=None, description="The same keys, for this table alone.")
+    regions: TableFormat | None = Field(default=None, description="The same keys, for this table alone.")
     series: TableFormat | None = Field(
         default=None, description="The same keys, for the files of `files.series`."
     )

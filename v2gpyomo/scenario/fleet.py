@@ -1,4 +1,6 @@
-"""What must hold between the cells and the tables of stations, vehicles and bookings."""
+"""What must hold between the cells and the tables of stations, vehicles, bookings and regions."""
+
+from collections.abc import Collection
 
 import numpy as np
 import pandas as pd
@@ -6,7 +8,9 @@ import pandas as pd
 from v2gpyomo.errors import Problem, did_you_mean
 from v2gpyomo.files.limits import MAX_STATIONS, MAX_VEHICLE_STEPS, MAX_VEHICLES
 from v2gpyomo.files.tables.table import quoted
-from v2gpyomo.scenario.typed_table import TypedTable
+from v2gpyomo.scenario.columns import OUTCOME_COLUMNS, STATIONS, Column
+from v2gpyomo.scenario.regions import check_circles
+from v2gpyomo.scenario.typed_table import TypedTable, tried
 
 _AT_MOST = (
     ("initial_kwh", "capacity_kwh"),
@@ -30,6 +34,50 @@ def size_problems(kind: str, name: str, rows: int, steps: int) -> list[Problem]:
     return []
 
 
+def adopt(typed: TypedTable, column: Column, timezone: str, own: Collection[str], strict: bool) -> None:
+    """Give a column that yields its built-in meaning, unless it is the user's own.
+
+    It is theirs if a block reads it (`own`), or, unless `strict`, if it holds what the built-in cannot mean.
+    """
+    name, trial = column.name, tried(typed, column, timezone)
+    if trial is None:
+        return
+    if name in map(str.lower, own):
+        message = f"a block reads {name}, so that column is your own, and its built-in meaning is off."
+        remedy = "To have both, rename yours here and in the block."
+        typed.warnings.append(str(typed.table.problem(f"{message} {remedy}", typed.table.header_line)))
+        return
+    if name == "max_kwh":
+        _check_order(trial, "max_kwh", "capacity_kwh")
+        _check_order(trial, "min_kwh", "max_kwh", ~trial.blank(name))
+    elif name == "returned_at":
+        _check_after_start(trial, name)
+    if strict or not trial.problems:
+        typed.values, typed.headers = trial.values, trial.headers
+        typed.problems += trial.problems
+        return
+    typed.warnings.append(
+        f"{trial.problems[0]} As it is, the whole column is taken as your own, and {name} has no effect."
+    )
+    if name in OUTCOME_COLUMNS and name in typed.values:
+        typed.values[f"own_{name}"] = typed.values.pop(name)
+
+
+def check_regions(regions: TypedTable, stations: TypedTable | None) -> None:
+    _check_unique(regions, "region")
+    _check_optional(regions, "parent", regions, "region")
+    check_circles(regions)
+    if stations is None:
+        return
+    if trial := tried(stations, next(column for column in STATIONS if column.name == "region"), "UTC"):
+        stations.values, stations.headers = trial.values, trial.headers
+        stations.problems += trial.problems
+        _check_optional(stations, "region", regions, "region")
+    if not any(stations.values.get("region", ())):
+        message = f'no station is in a region, so {regions.table.name} has no effect. Fill in "region".'
+        stations.warnings.append(str(stations.table.problem(message, stations.table.header_line)))
+
+
 def check_stations(stations: TypedTable) -> None:
     _check_unique(stations, "station")
     dark = (stations.values["pv_kwp"] > 0) & stations.blank("pv_profile")
@@ -45,6 +93,9 @@ def check_vehicles(vehicles: TypedTable, stations: TypedTable | None) -> None:
     values["min_discharge_kw"] = np.where(values["max_discharge_kw"] == 0, 0.0, values["min_discharge_kw"])
     for smaller, larger in _AT_MOST:
         _check_order(vehicles, smaller, larger)
+    if "max_kwh" in vehicles.headers:
+        capped = np.minimum(values["final_kwh"], values["max_kwh"])
+        values["final_kwh"] = np.where(vehicles.blank("final_kwh"), capped, values["final_kwh"])
 
 
 def check_bookings(bookings: TypedTable, vehicles: TypedTable | None, stations: TypedTable | None) -> None:
@@ -52,18 +103,12 @@ def check_bookings(bookings: TypedTable, vehicles: TypedTable | None, stations: 
     table, values = bookings.table, bookings.values
     _check_known(bookings, "vehicle", vehicles, "vehicle")
     if stations is not None and "to_station" in bookings.headers:
-        # "-" or "NA" is a round trip, unless a station has that name.
-        none = bookings.blank("to_station") & ~_among(values["to_station"], stations.values["station"])
-        values["to_station"] = np.where(none, "", values["to_station"])
-        _check_known(bookings, "to_station", stations, "station")
-    start, end = values["start"], values["end"]
-    bookings.problems += table.problems(
-        end <= start,
-        lambda row: (
-            f"end ({end[row]:%Y-%m-%d %H:%M}) is not after start ({start[row]:%Y-%m-%d %H:%M}). Correct one."
-        ),
+        _check_optional(bookings, "to_station", stations, "station")
+    _check_after_start(bookings, "end")
+    slots = pd.DataFrame({key: values[key] for key in ("vehicle", "start", "end")})
+    repeated = (
+        slots[bookings.blank("cancelled_at")].duplicated().reindex(slots.index, fill_value=False).to_numpy()
     )
-    repeated = pd.DataFrame({key: values[key] for key in ("vehicle", "start", "end")}).duplicated().to_numpy()
     repeats = table.problems(
         repeated, lambda _: "this booking repeats an earlier one, so its energy counts twice."
     )
@@ -135,14 +180,32 @@ def _check_known(typed: TypedTable, column: str, other: TypedTable | None, key: 
     typed.problems += typed.table.problems(~_among(ids, known) & (ids != ""), message)
 
 
+def _check_optional(typed: TypedTable, column: str, other: TypedTable, key: str) -> None:
+    """An id that may be left out. "-" or "NA" is none, unless a row of the other table has that name."""
+    none = typed.blank(column) & ~_among(typed.values[column], other.values[key])
+    typed.values[column] = np.where(none, "", typed.values[column])
+    _check_known(typed, column, other, key)
+
+
+def _check_after_start(bookings: TypedTable, column: str) -> None:
+    start, end = bookings.values["start"], bookings.values[column]
+    bookings.problems += bookings.table.problems(
+        end <= start,
+        lambda row: (
+            f"{column} ({end[row]:%Y-%m-%d %H:%M}) is not after start ({start[row]:%Y-%m-%d %H:%M}). "
+            "Correct one."
+        ),
+    )
+
+
 def _loosely(name: str) -> str:
     return name.casefold().lstrip("0").removesuffix(".0")
 
 
-def _check_order(typed: TypedTable, smaller: str, larger: str) -> None:
+def _check_order(typed: TypedTable, smaller: str, larger: str, rows: np.ndarray | bool = True) -> None:
     low, high = typed.values[smaller], typed.values[larger]
     if (low > high).any():
         typed.problems += typed.table.problems(
-            (low > high) & ~typed.blank(smaller),
+            (low > high) & ~typed.blank(smaller) & rows,
             lambda row: f"{smaller} is {low[row]:g}, above {larger} ({high[row]:g}). Correct one of them.",
         )

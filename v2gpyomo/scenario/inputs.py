@@ -56,7 +56,7 @@ class Inputs:
         message = f"there is no {kind}.csv beside the scenario. {remedy} as {kind} under [files]."
         if kind in ("stations", "vehicles"):
             self.problems.append(Problem(message, key=("files", kind)))
-        elif near:
+        elif near and kind != "regions":
             self.warnings.append(message)
         return []
 

@@ -13,7 +13,7 @@ from v2gpyomo.files.series.sources import source_kind
 from v2gpyomo.scenario.toml_file import line_of_key, read_toml
 
 SCENARIO_FILE = "scenario.toml"
-_OVERRIDES = "--set"
+OVERRIDES = "--set"
 _MOST_LAYERS = 50
 
 
@@ -33,7 +33,7 @@ def parse_overrides(settings: Iterable[str]) -> dict[str, Any]:
     for setting in settings:
         key, equals, text = (part.strip() for part in setting.partition("="))
         if not key or not equals:
-            raise InputError(Problem(f'"{setting}" is not KEY=VALUE, such as solve.gap=0.01.', _OVERRIDES))
+            raise InputError(Problem(f'"{setting}" is not KEY=VALUE, such as solve.gap=0.01.', OVERRIDES))
         try:
             overrides[key] = tomllib.loads(f"value = {text}")["value"]
         except (ValueError, RecursionError):
@@ -54,13 +54,13 @@ def nested_keys(overrides: Mapping[str, Any]) -> dict[str, Any]:
 def read_layers(path: str | os.PathLike[str], overrides: Mapping[str, Any]) -> list[Layer]:
     """The overrides, the scenario, then what it extends, and so on."""
     nested = nested_keys(overrides)
-    layers = [Layer(_OVERRIDES, _anchored(nested, Path.cwd()))]
+    layers = [Layer(OVERRIDES, anchored(nested, Path.cwd()))]
     file = _scenario_file(Path(path))
     top = file.parent
     while True:
         name = display_name(file, top)
         text, keys = read_toml(file, name)
-        layers.append(Layer(name, _anchored(keys, file.parent), file, text))
+        layers.append(Layer(name, anchored(keys, file.parent), file, text))
         naming = layers[0] if len(layers) == 2 and "extends" in nested else layers[-1]
         if not isinstance(base := naming.keys.get("extends"), str):
             return layers
@@ -116,7 +116,7 @@ def _scenario_file(path: Path) -> Path:
 
 def _key_parts(key: str) -> list[str]:
     if not re.fullmatch(r'("[^"]+"|[^."]+)(\.("[^"]+"|[^."]+))*', key):
-        raise InputError(Problem(f'"{key}" is not a key. Write it like solve.gap.', _OVERRIDES))
+        raise InputError(Problem(f'"{key}" is not a key. Write it like solve.gap.', OVERRIDES))
     return [part.strip().strip('"') for part in re.findall(r'"[^"]+"|[^."]+', key)]
 
 
@@ -149,7 +149,7 @@ def _changes_kind(under: dict[str, Any], over: dict[str, Any]) -> bool:
     return "file" in over if was_tariff else source_kind(over) == "<tariff>"
 
 
-def _anchored(keys: dict[str, Any], folder: Path) -> dict[str, Any]:
+def anchored(keys: dict[str, Any], folder: Path) -> dict[str, Any]:
     """The keys with every path made absolute. Values of the wrong type are left for the schema to report."""
 
     def file(value: Any) -> Any:

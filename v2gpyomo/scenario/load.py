@@ -9,6 +9,7 @@ import pandas as pd
 
 from v2gpyomo.errors import InputError, Problem
 from v2gpyomo.files.series.grid import Grid
+from v2gpyomo.files.tables.headers import match_headers
 from v2gpyomo.files.tables.table import Table
 from v2gpyomo.scenario import fleet
 from v2gpyomo.scenario.cautions import cautions
@@ -17,6 +18,7 @@ from v2gpyomo.scenario.config import Config
 from v2gpyomo.scenario.horizon import time_grid
 from v2gpyomo.scenario.inputs import Inputs
 from v2gpyomo.scenario.layers import Layer, locate, merged, read_layers
+from v2gpyomo.scenario.limits import limit_series, settle_limits
 from v2gpyomo.scenario.profiles import (
     Profiles,
     check_station_profiles,
@@ -25,9 +27,14 @@ from v2gpyomo.scenario.profiles import (
     respell,
     term_series_problems,
 )
+from v2gpyomo.scenario.regions import describes_regions, no_regions
+from v2gpyomo.scenario.reserve import product_problems, product_series
 from v2gpyomo.scenario.scenario import Scenario
 from v2gpyomo.scenario.typed_table import TypedTable, type_table
 from v2gpyomo.scenario.validation import validate
+
+# Those that name ids come first, so that a station called "Total" is known to be one.
+_READING_ORDER = [(kind, TABLES[kind]) for kind in ("bookings", "vehicles", "stations", "regions")]
 
 
 class BlockChecks(Protocol):
@@ -56,7 +63,9 @@ def read_scenario(
             "model.replace",
         }:  # else the user's own terms would count as unknown
             inputs.problems += checks.config_problems(config)
-        own_columns = checks.extra_columns(config) - {c.name for schema in TABLES.values() for c in schema}
+        own_columns = checks.extra_columns(config) - {
+            c.name for schema in TABLES.values() for c in schema if not c.yields
+        }
     grid = None
     if "horizon" not in faulty:
         with inputs.collecting():
@@ -65,7 +74,7 @@ def read_scenario(
         raise _error(inputs.problems, layers, {})
 
     tables = _read_fleet(inputs, grid, own_columns)
-    profiles = _read_series(inputs, grid, tables.get("stations"), faulty)
+    profiles = _read_series(inputs, grid, tables, faulty)
     for typed in tables.values():
         inputs.problems += sorted(typed.problems, key=lambda p: (p.file != typed.table.name, p.line or 0))
         inputs.warnings += typed.warnings
@@ -80,6 +89,7 @@ def read_scenario(
         stations=fleet.as_frame(tables["stations"], "station"),
         vehicles=fleet.as_frame(tables["vehicles"], "vehicle"),
         bookings=fleet.as_frame(tables["bookings"]),
+        regions=fleet.as_frame(tables["regions"], "region") if "regions" in tables else no_regions(),
         series={name: series.values for name, series in profiles.usable.items()},
         unusable_series={
             name: [locate(p, layers) for p in found] for name, found in profiles.unusable.items()
@@ -87,6 +97,8 @@ def read_scenario(
         path=files[0],
         inputs=tuple(dict.fromkeys(inputs.paths)),
     )
+    if problems := product_problems(scenario):
+        raise _error(problems, layers, tables)
     if checks and (problems := checks.scenario_problems(scenario)):
         raise _error(problems, layers, tables)
     return replace(scenario, warnings=tuple(dict.fromkeys(inputs.warnings + cautions(scenario)))), profiles
@@ -96,19 +108,28 @@ def _read_fleet(inputs: Inputs, grid: Grid | None, own_columns: Collection[str])
     """The stations, vehicles and bookings, as far as they can be read."""
     tables = {}
     referred: dict[str, set[str]] = {kind: set() for kind in TABLES}
-    for kind, schema in reversed(TABLES.items()):  # so that a station called "Total" is known to be one
+    for kind, schema in _READING_ORDER:
         with inputs.collecting():
             names = [column.name for column in schema]
-            if paths := inputs.files(kind):
+            if kind == "regions":
+                if (table := _regions_table(inputs, tables.get("stations"), names)) is None:
+                    continue
+            elif paths := inputs.files(kind):
                 table = inputs.listed_table(paths[0], kind, names, referred[kind] - {""})
             elif kind == "bookings":
                 table = Table("", pd.DataFrame(columns=names, dtype=object))
             else:
                 continue
             steps = len(grid.times) if grid else 1
-            if kind != "bookings" and (found := fleet.size_problems(kind, table.name, len(table), steps)):
+            if kind in ("stations", "vehicles") and (
+                found := fleet.size_problems(kind, table.name, len(table), steps)
+            ):
                 raise InputError(found)
             tables[kind] = typed = type_table(table, schema, inputs.config.horizon.timezone, own_columns)
+            for each in schema:
+                if each.yields and each.name != "region":
+                    own = () if kind == "bookings" else own_columns
+                    fleet.adopt(typed, each, inputs.config.horizon.timezone, own, strict=False)
             for column, home in (
                 ("vehicle", "vehicles"),
                 ("station", "stations"),
@@ -121,11 +142,39 @@ def _read_fleet(inputs: Inputs, grid: Grid | None, own_columns: Collection[str])
         fleet.check_vehicles(tables["vehicles"], tables.get("stations"))
     if "bookings" in tables:
         fleet.check_bookings(tables["bookings"], tables.get("vehicles"), tables.get("stations"))
-    return dict(reversed(tables.items()))
+    if "regions" in tables:
+        fleet.check_regions(tables["regions"], tables.get("stations"))
+    return {kind: tables[kind] for kind in TABLES if kind in tables}
+
+
+def _regions_table(inputs: Inputs, stations: TypedTable | None, names: list[str]) -> Table | None:
+    """A file that is not named under [files] may be about something else, and is then left alone."""
+    if not (paths := inputs.files("regions")):
+        return None
+    named = "regions" in inputs.config.files.model_fields_set
+    found = match_headers(stations.table.headers, ["region"]) if stations else {}
+    ids = set(stations.table.text(found["region"][0])) - {""} if stations and found else set()
+    try:
+        table = inputs.listed_table(paths[0], "regions", names, ids)
+    except InputError as error:
+        if named:
+            raise
+        if found:
+            advice = "If it is not about the grid's regions, set regions = false under [files]."
+            raise InputError(replace(p, message=f"{p.message} {advice}") for p in error.problems) from None
+        return None
+    if named or (found and describes_regions(table)):
+        return table
+    if found or describes_regions(table):
+        cause = 'it has no column "max_import_kw"' if found else 'the stations have no column "region"'
+        inputs.warnings.append(
+            f"{table.name} is not used, since {cause}. Add that, or set regions = false under [files]."
+        )
+    return None
 
 
 def _read_series(
-    inputs: Inputs, grid: Grid | None, stations: TypedTable | None, faulty: set[str]
+    inputs: Inputs, grid: Grid | None, tables: Mapping[str, TypedTable], faulty: set[str]
 ) -> Profiles:
     if grid is None:
         return Profiles()
@@ -134,9 +183,20 @@ def _read_series(
     in_terms = [
         value for keys in inputs.config.terms.values() for value in keys.values() if isinstance(value, str)
     ]
-    respell(profiles, in_terms + (named_series(stations) if stations else []))
+    stations = tables.get("stations")
+    limited = [tables[kind] for kind in ("stations", "regions") if kind in tables]
+    in_limits = [name for typed in limited for name in limit_series(typed)]
+    respell(
+        profiles,
+        in_terms
+        + in_limits
+        + list(product_series(inputs.config))
+        + (named_series(stations) if stations else []),
+    )
     if stations:
         check_station_profiles(stations, profiles)
+    for typed in limited:
+        settle_limits(typed, profiles)
     inputs.problems += term_series_problems(inputs.config, profiles)
     return profiles
 

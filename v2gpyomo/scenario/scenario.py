@@ -11,7 +11,9 @@ import numpy as np
 import pandas as pd
 
 from v2gpyomo.errors import InputError, Problem, did_you_mean
+from v2gpyomo.scenario.columns import OUTCOME_COLUMNS
 from v2gpyomo.scenario.config import Config
+from v2gpyomo.scenario.regions import members, no_regions
 from v2gpyomo.scenario.trips import AWAY, locate_vehicles, trips_on_grid
 
 
@@ -19,10 +21,11 @@ from v2gpyomo.scenario.trips import AWAY, locate_vehicles, trips_on_grid
 class Scenario:
     """Stations, cars, bookings and series, with every default filled in.
 
-    `stations` and `vehicles` are indexed by id and have every known column: "no limit", "enough" and
-    "none" are infinity, and a profile is a float or the name of a series. Unknown columns are text.
+    `stations`, `vehicles` and `regions` are indexed by id and have the known columns: "no limit", "enough"
+    and "none" are infinity, and a profile is a float or the name of a series. Unknown columns are text.
+    `max_kwh`, `curtail` and `region` are there only if they were given.
     `bookings` has `vehicle`, `start`, `end`, `energy_kwh`, `required_kwh`, `to_station` (empty for a round
-    trip) and `booked_at` (NaT if unknown), and includes those outside the horizon.
+    trip), `booked_at`, `returned_at` and `cancelled_at` (NaT if none), also outside the horizon.
     """
 
     config: Config
@@ -36,6 +39,12 @@ class Scenario:
     path: Path | None = None  # the scenario file
     inputs: tuple[Path, ...] = ()  # every file that was read
     warnings: tuple[str, ...] = ()
+    regions: pd.DataFrame = field(default_factory=no_regions)
+
+    def __post_init__(self) -> None:
+        if missing := [name for name in OUTCOME_COLUMNS if name not in self.bookings]:
+            never = pd.Series(pd.NaT, self.bookings.index, self.times.dtype)
+            object.__setattr__(self, "bookings", self.bookings.assign(**dict.fromkeys(missing, never)))
 
     def __repr__(self) -> str:
         return (
@@ -64,8 +73,32 @@ class Scenario:
 
     def station_profiles(self, column: str) -> np.ndarray:
         """A profile column of the stations, as stations by steps."""
-        codes, values = pd.factorize(self.stations[column])
+        return self._profiles(self.stations[column])
+
+    def region_profiles(self, column: str) -> np.ndarray:
+        """A limit of the regions, as regions by steps."""
+        return self._profiles(self.regions[column])
+
+    def _profiles(self, cells: pd.Series) -> np.ndarray:
+        codes, values = pd.factorize(cells)
         return np.array([self.profile(value) for value in values]).reshape(-1, self.steps)[codes]
+
+    @cached_property
+    def region_members(self) -> np.ndarray:
+        """Whether a region holds a station, also through the regions inside it, as regions by stations."""
+        return members(self.regions, self.stations)
+
+    @property
+    def max_kwh(self) -> np.ndarray:
+        """The level up to which each car is charged. A column of the user's own is text, and not this."""
+        given = "max_kwh" in self.vehicles and pd.api.types.is_float_dtype(self.vehicles["max_kwh"])
+        return self.vehicles["max_kwh" if given else "capacity_kwh"].to_numpy(float)
+
+    @property
+    def may_curtail(self) -> np.ndarray:
+        """Whether each station's solar power may be turned down."""
+        given = "curtail" in self.stations and pd.api.types.is_bool_dtype(self.stations["curtail"])
+        return self.stations["curtail"].to_numpy(bool) if given else np.zeros(len(self.stations), dtype=bool)
 
     @cached_property
     def base_kw(self) -> np.ndarray:
@@ -110,7 +143,7 @@ class Scenario:
         return np.bincount(cells, per_vehicle[self.parked], size).reshape(-1, self.steps).astype(float)
 
     def only_stations(self, stations: Sequence[str]) -> Scenario:
-        """These stations with their cars. No one-way trip may lead out of them."""
+        """These stations with their cars. No one-way trip may lead out of them. Regions hold only these."""
         vehicles = self.vehicles[self.vehicles["station"].isin(stations)]
         bookings = self.bookings[self.bookings["vehicle"].isin(vehicles.index)]
         return replace(self, stations=self.stations.loc[list(stations)], vehicles=vehicles, bookings=bookings)

@@ -3,7 +3,7 @@
 import math
 import re
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -18,12 +18,18 @@ from v2gpyomo.scenario.columns import Column
 
 _MISSPELT, _SIMILAR = 0.85, 0.7  # how like a missing column a header is, for an error and for a warning
 _UNIT_SUFFIX = re.compile(r"_(kw|kwh|kwp|hours)$")
+_FLAGS = dict.fromkeys(
+    ["true", "yes", "y", "1", "1.0", "wahr", "ja", "vrai", "oui", "vero"], True
+) | dict.fromkeys(["false", "no", "n", "0", "0.0", "falsch", "nein", "faux", "non", "falso"], False)
 _UNLIMITED = ("inf", "infinity", "\N{INFINITY}")
 
 
 @dataclass
 class TypedTable:
-    """`values` has every known column, NaN where a cell is at fault, and the unknown ones as text."""
+    """`values` has the known columns, NaN where a cell is at fault, and the unknown ones as text.
+
+    A column that yields is there only if the table has it.
+    """
 
     table: Table
     values: dict[str, Any] = field(default_factory=dict)
@@ -44,14 +50,10 @@ def type_table(
 ) -> TypedTable:
     """`own` names the columns that users' blocks read."""
     typed = TypedTable(table, warnings=list(table.warnings))
-    unknown = _match(typed, schema, own)
+    unknown = _match(typed, [column for column in schema if not column.yields], own, schema)
     for column in schema:
-        if column.kind == "id":
-            typed.values[column.name] = _ids(typed, column)
-        elif column.kind == "time":
-            typed.values[column.name] = _times(typed, column, timezone)
-        else:
-            typed.values[column.name] = _numbers(typed, column)
+        if not column.yields:
+            typed.values[column.name] = _parsed(typed, column, timezone)
     for name, header in unknown.items():
         typed.values[name] = _with_plain_numbers(typed, header) if name in own else table.text(header)
     footer = [line for line in table.notes if line > table.header_line]
@@ -61,7 +63,29 @@ def type_table(
     return typed
 
 
-def _match(typed: TypedTable, schema: Sequence[Column], own: Collection[str]) -> dict[str, str]:
+def tried(typed: TypedTable, column: Column, timezone: str) -> TypedTable | None:
+    """The table with a column that yields read as the built-in one, and with its problems alone."""
+    headers = match_headers(typed.table.headers, [column.name]).get(column.name, [])
+    if not headers:
+        return None
+    values = {name: cells for name, cells in typed.values.items() if name not in (*headers, column.name)}
+    trial = replace(typed, values=values, headers=typed.headers | {column.name: headers[0]}, problems=[])
+    if len(headers) > 1:
+        message = f'{len(headers)} columns are called "{column.name}". Keep one.'
+        trial.problems.append(typed.table.problem(message, typed.table.header_line))
+    values[column.name] = _parsed(trial, column, timezone)
+    return trial
+
+
+def _parsed(typed: TypedTable, column: Column, timezone: str) -> Any:
+    if column.kind == "time":
+        return _times(typed, column, timezone)
+    return {"id": _ids, "flag": _flags}.get(column.kind, _numbers)(typed, column)
+
+
+def _match(
+    typed: TypedTable, schema: Sequence[Column], own: Collection[str], every: Sequence[Column]
+) -> dict[str, str]:
     """Fill in the known headers, and return the others by the name under which they are kept."""
     table = typed.table
     known = [column.name for column in schema]
@@ -77,10 +101,10 @@ def _match(typed: TypedTable, schema: Sequence[Column], own: Collection[str]) ->
     unknown = [header for header in table.headers if not any(header in found for found in matches.values())]
     absent = [name for name in known if name not in matches]
 
-    misspelt = _other_units(unknown, absent) | near_misses(unknown, absent, _MISSPELT)
-    similar = (
-        near_misses(unknown, [*own, *known], _MISSPELT) | near_misses(unknown, absent, _SIMILAR) | misspelt
-    )
+    names = [*own, *(column.name for column in every)]
+    odd = [header for header in unknown if header_key(header) not in map(header_key, names)]
+    misspelt = _other_units(odd, absent) | near_misses(odd, absent, _MISSPELT)
+    similar = near_misses(odd, absent, _SIMILAR) | near_misses(odd, names, _MISSPELT) | misspelt
     required = [column.name for column in schema if column.required and column.name in absent]
     for header, name in similar.items():
         question = f'the column {quoted(header)} is not known. Did you mean "{name}"?'
@@ -132,6 +156,16 @@ def _ids(typed: TypedTable, column: Column) -> np.ndarray:
     return ids
 
 
+def _flags(typed: TypedTable, column: Column) -> np.ndarray:
+    cells = typed.table.text(typed.headers[column.name])
+    flags = [_FLAGS.get(text.lower()) for text in cells]
+    typed.problems += typed.table.problems(
+        np.array([flag is None for flag in flags], dtype=bool) & ~typed.blank(column.name),
+        lambda row: f"{column.name} is {quoted(cells[row])}, but must be true or false.",
+    )
+    return np.array(flags, dtype=bool)
+
+
 def _times(typed: TypedTable, column: Column, timezone: str) -> pd.DatetimeIndex:
     if column.name not in typed.headers:
         return pd.DatetimeIndex(np.full(len(typed.table), "NaT", "datetime64[us]"), tz="UTC").tz_convert(
@@ -146,20 +180,25 @@ def _times(typed: TypedTable, column: Column, timezone: str) -> pd.DatetimeIndex
 
 
 def _numbers(typed: TypedTable, column: Column) -> np.ndarray:
-    default = typed.values[column.default] if isinstance(column.default, str) else column.default
+    default: Any = column.default
+    if isinstance(default, str):  # a limit follows the other one once their series are checked
+        default = None if column.kind == "limit" else typed.values[default]
+    by_step = column.kind in ("profile", "limit")
     values = np.full(len(typed.table), np.nan if default is None else default, dtype=float)
     if column.name not in typed.headers:
-        return values.astype(object) if column.kind == "profile" else values
+        return values.astype(object) if by_step else values
     table, header = typed.table, typed.headers[column.name]
     cells, blank = table.text(header), typed.blank(column.name)
     unit = "currency" if column.unit == "per kWh" else column.unit
     codes, texts = pd.factorize(cells)
 
     named = unlimited = np.zeros(len(table), dtype=bool)
-    if column.kind == "profile":
-        named = np.array([not is_number(text, unit) for text in texts], dtype=bool)[codes] & ~blank
-    elif column.default in (math.inf, "max_import_kw"):
+    if column.default in (math.inf, "max_import_kw"):
         unlimited = np.array([text.lower() in _UNLIMITED for text in texts], dtype=bool)[codes]
+    if by_step:
+        named = np.array([not (is_number(text, unit) or is_missing(text)) for text in texts], dtype=bool)[
+            codes
+        ] & ~(blank | unlimited)
     numbers, problems = parse_numbers(table, header, unit=unit, rows=~(named | unlimited))
     broken = np.array([is_missing(text) for text in texts], dtype=bool)[codes] & ~(blank | named)
     typed.problems += problems + table.problems(
@@ -169,7 +208,7 @@ def _numbers(typed: TypedTable, column: Column) -> np.ndarray:
     _check_unit_row(typed, column, header)
 
     values = np.where(blank, values, np.where(unlimited, math.inf, _within_range(typed, column, numbers)))
-    return np.where(named, cells, values.astype(object)) if column.kind == "profile" else values
+    return np.where(named, cells, values.astype(object)) if by_step else values
 
 
 def _check_unit_row(typed: TypedTable, column: Column, header: str) -> None:

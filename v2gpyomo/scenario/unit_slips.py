@@ -42,7 +42,7 @@ def _first_of(values: pd.Series, what: str, question: str) -> Iterator[str]:
 
 def _columns(scenario: Scenario) -> Iterator[str]:
     for table, column, least, most, above, below in _PLAUSIBLE:
-        values = getattr(scenario, table)[column]
+        values = pd.to_numeric(getattr(scenario, table)[column], errors="coerce")  # a limit may name a series
         yield from _first_of(values[(values > most) & np.isfinite(values)], column, above)
         yield from _first_of(values[(values < least) & (values > 0)], column, below)
 

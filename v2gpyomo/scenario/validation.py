@@ -9,6 +9,7 @@ from pydantic import BaseModel, ValidationError
 from v2gpyomo.errors import Problem, did_you_mean
 from v2gpyomo.files.series.sources import SOURCE_KINDS
 from v2gpyomo.scenario.config import Config
+from v2gpyomo.scenario.products import Product
 
 Location = tuple[str | int, ...]
 _STAND_IN_HORIZON = {"start": "2000-01-01", "steps": 1}
@@ -101,6 +102,8 @@ def _message(detail: Mapping[str, Any], location: Location, root: type[BaseModel
 
 def _suggestion(key: str, location: Location, root: type[BaseModel]) -> str:
     schema = root
+    if root is Config and location[:1] == ("products",):
+        schema, location = Product, ()
     for part in map(str, location):
         if part in SOURCE_KINDS:
             schema = SOURCE_KINDS[part]

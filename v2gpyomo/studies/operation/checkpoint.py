@@ -17,6 +17,7 @@ import numpy as np
 from v2gpyomo.errors import InputError, Problem
 from v2gpyomo.files.folder import whole_file
 from v2gpyomo.formulation.compose import Formulation
+from v2gpyomo.scenario.columns import OUTCOME_COLUMNS
 from v2gpyomo.scenario.scenario import Scenario
 from v2gpyomo.studies.operation.keeping import Grounds
 from v2gpyomo.studies.operation.planner import Log, Memory
@@ -81,7 +82,9 @@ def _fingerprint(scenario: Scenario, formulation: Formulation, policy: Policy) -
     config = scenario.config
     model = config.model.model_dump(exclude={"blocks", "replace"})
     texts = [_FORMAT, repr((policy, model, config.terms, scenario.times[0], scenario.steps, scenario.dt))]
-    texts += [table.to_csv() for table in (scenario.stations, scenario.vehicles, scenario.bookings)]
+    unused = [name for name in OUTCOME_COLUMNS if scenario.bookings[name].isna().all()]
+    tables = [scenario.stations, scenario.vehicles, scenario.bookings.drop(columns=unused)]
+    texts += [table.to_csv() for table in tables + [scenario.regions] * bool(len(scenario.regions))]
     for block in formulation.own:
         texts.append(block.name)
         with suppress(OSError, TypeError):  # typed at a prompt

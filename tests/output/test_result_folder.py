@@ -12,7 +12,7 @@ import pytest
 from small_fleet import FILES, HORIZON, hand_plan, load_fleet, result_of
 
 from v2gpyomo import InputError, load, read_result, verify
-from v2gpyomo.files.folder import whole_folder
+from v2gpyomo.files.folder import sealed_file, whole_folder
 from v2gpyomo.files.tables.csv_text import write_csv
 
 TESTS = Path(__file__).parents[1]
@@ -187,7 +187,8 @@ def test_an_unreadable_file_is_an_input_error(folder, file, content):
 
 def test_an_earlier_result_is_replaced_whole(result, tmp_path):
     folder = replace(result, history=pd.DataFrame({"iteration": [1]})).write(tmp_path / "out", report=False)
-    (folder / "report.html").write_text("made later")
+    with sealed_file(folder / "report.html", "html") as draft:
+        draft.write_text("made later")
     result.write(folder, report=False)
     assert not (folder / "history.csv").exists() and not (folder / "report.html").exists()
     assert sorted(path.name for path in tmp_path.iterdir()) == ["fleet", "out"]

@@ -9,7 +9,7 @@ from typing import Any
 from v2gpyomo import blocks
 from v2gpyomo.engine.editing import build, flat_composition, one_station
 from v2gpyomo.errors import InputError
-from v2gpyomo.files.folder import whole_file
+from v2gpyomo.files.folder import sealed_file
 from v2gpyomo.formulation.checks import checked_formulation
 from v2gpyomo.formulation.compose import compose
 from v2gpyomo.formulation.data import read_data, sourced
@@ -34,7 +34,7 @@ def export(
         raise InputError(f'"{format}" is no format for a scenario. End the file in .dat, .lp or .mps.')
     if out.is_dir() or out.resolve() in [path.resolve() for path in scenario.inputs]:
         raise InputError(f"{out} is a folder or an input. Name a new file, such as fleet.{format}.")
-    with whole_file(out, f".{format}") as draft:  # Pyomo tells the format by the ending
+    with sealed_file(out, format) as draft:
         if format == "dat":
             draft.write_text("".join(_pyomo_data(scenario, station)), encoding="utf-8")
         else:

@@ -1,7 +1,8 @@
-"""Output written whole or not at all. A folder never replaces anything that is the user's."""
+"""Output written whole or not at all. Nothing that the user made or edited is replaced."""
 
 import json
 import os
+import re
 import shutil
 import uuid
 import zlib
@@ -14,6 +15,16 @@ from v2gpyomo.errors import InputError
 # Lists what was written, so that a later run can tell its own files from the user's.
 MANIFEST = ".v2gpyomo"
 _FILE_MANAGER_LITTER = {".DS_Store", "Thumbs.db", "desktop.ini"}
+# A single file ends in a comment with its checksum, so that it is known as ours and unedited.
+_SEAL = "Written by v2gpyomo, checksum "
+# For each format: its comment, and how a file begins that version 0.1.0 wrote, with no seal.
+_SEALED_FORMATS = {
+    "dat": ("# {}", rb"set steps := 0[ \d]*(;\s+set instants := 0 1|$)"),
+    "lp": ("\\ {}", rb"\\\* Source Pyomo model name=(fleet|station) \*\\"),
+    "mps": ("* {}", rb"\* Source: +Pyomo MPS Writer\s[^N]+NAME (fleet|station)\s"),
+    "html": ("<!-- {} -->", rb"(?is)\s*<!doctype html>.*<title>Fleet (schedule|simulation|flexibility)"),
+}
+_BLOCK = 1 << 20
 
 
 def check_destination(
@@ -21,8 +32,8 @@ def check_destination(
 ) -> Path:
     """The folder's full path; an InputError unless it is new, empty, or earlier output of this kind.
 
-    Any kind other than "result" is meant to be edited, and is replaced only while it is unchanged.
-    `carried` names files there whose edits the new output takes over.
+    Earlier output is replaced only while it is unedited. `carried` names files there whose edits the new
+    output takes over.
     """
     folder = Path(out).resolve()
     for path in inputs:
@@ -30,11 +41,7 @@ def check_destination(
             raise InputError(f"{out} holds the input {Path(path).name}. Write to another folder.")
     if Path.cwd().resolve().is_relative_to(folder):
         raise InputError(f"{out} holds the working directory. Write to a folder of its own.")
-    parent = next(path for path in folder.parents if path.exists())
-    if not parent.is_dir():
-        raise InputError(f"cannot create {out}: {parent} is a file.")
-    if not os.access(parent, os.W_OK | os.X_OK):
-        raise InputError(f"cannot create {out}: no permission to write in {parent}.")
+    _check_parent(folder, out)
     if folder.exists():
         if not folder.is_dir():
             raise InputError(f"{out} is a file. Name a folder.")
@@ -56,7 +63,7 @@ def whole_folder(
     draft.mkdir()
     try:
         yield draft
-        files = {name: _fingerprint(draft / name, kind) for name in _file_names(draft)}
+        files = {name: _checksum(draft / name) for name in _file_names(draft)}
         manifest = json.dumps({"kind": kind, "files": files}, sort_keys=True)
         (draft / MANIFEST).write_text(manifest + "\n", encoding="utf-8")
         # Again, since the block may have run for a long time.
@@ -75,6 +82,55 @@ def whole_file(path: Path, draft_suffix: str = "") -> Iterator[Path]:
         draft.replace(path)
     finally:
         draft.unlink(missing_ok=True)
+
+
+@contextmanager
+def sealed_file(out: str | Path, format: str) -> Iterator[Path]:
+    """Like `whole_file`, but an InputError unless `out` is new, empty, or our own unedited output.
+
+    `format` is "dat", "lp", "mps" or "html", and is the ending of the file that is given to write.
+    """
+    path = Path(out).resolve()
+    _check_file(path, out)
+    with whole_file(path, f".{format}") as draft:
+        yield draft
+        with draft.open("ab") as file:
+            file.write(_seal(format, _checksum(draft)))
+        _check_file(path, out)
+
+
+def _check_parent(path: Path, out: str | Path) -> None:
+    parent = next((each for each in path.parents if each.exists()), path)
+    if not parent.is_dir():
+        raise InputError(f"cannot create {out}: {parent} is a file.")
+    if not os.access(parent, os.W_OK | os.X_OK):
+        raise InputError(f"cannot create {out}: no permission to write in {parent}.")
+
+
+def _check_file(path: Path, out: str | Path) -> None:
+    if path.exists() and not (path.is_file() and (path.stat().st_size == 0 or _is_unedited(path))):
+        raise InputError(
+            f"{out} is there already, and is not as v2gpyomo wrote it. Move it away, or use another name."
+        )
+    _check_parent(path, out)
+
+
+def _seal(format: str, checksum: int) -> bytes:
+    return ("\n" + _SEALED_FORMATS[format][0].format(f"{_SEAL}{checksum:08x}") + "\n").encode()
+
+
+def _is_unedited(path: Path) -> bool:
+    size = path.stat().st_size
+    with path.open("rb") as file:
+        head = file.read(2000)
+        file.seek(max(0, size - _BLOCK))
+        tail = file.read()
+    if _SEAL.encode() not in tail:
+        return any(re.match(start, head) for _, start in _SEALED_FORMATS.values())
+    return any(
+        tail.endswith(_seal(format, _checksum(path, size - len(_seal(format, 0)))))
+        for format in _SEALED_FORMATS
+    )
 
 
 def _draft_beside(path: Path) -> Path:
@@ -100,8 +156,13 @@ def _file_names(folder: Path) -> Iterator[str]:
             yield path.relative_to(folder).as_posix()
 
 
-def _fingerprint(path: Path, kind: str) -> int | None:
-    return None if kind == "result" else zlib.crc32(path.read_bytes())
+def _checksum(path: Path, length: int | None = None) -> int:
+    """Of the file, or of its first bytes."""
+    checksum, left = 0, path.stat().st_size if length is None else length
+    with path.open("rb") as file:
+        while left > 0 and (block := file.read(min(left, _BLOCK))):
+            checksum, left = zlib.crc32(block, checksum), left - len(block)
+    return checksum
 
 
 def _first_foreign_file(folder: Path, kind: str, carried: Collection[str]) -> str | None:
@@ -110,13 +171,15 @@ def _first_foreign_file(folder: Path, kind: str, carried: Collection[str]) -> st
         written = dict(manifest["files"]) if manifest["kind"] == kind else {}
     except (OSError, ValueError, KeyError, TypeError):
         written = {}
-    if written and kind == "result":
-        written["report.html"] = None  # `report` may have added it since
     for name in _file_names(folder):
-        if name == MANIFEST or name in _FILE_MANAGER_LITTER or name in carried:
+        path = folder / name
+        if name == MANIFEST or path.name in _FILE_MANAGER_LITTER or name in carried:
             continue
-        if name not in written:
+        if path.is_symlink() or not path.is_file():
             return name
-        if written[name] != _fingerprint(folder / name, kind):
-            return f"an edited {name}"
+        # Results of version 0.1.0 have no checksums.
+        if name in written and written[name] in (None, _checksum(path)):
+            continue
+        if not (written and path.name == "report.html" and _is_unedited(path)):  # `report` writes it later
+            return f"an edited {name}" if name in written else name
     return None

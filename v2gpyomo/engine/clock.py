@@ -1,4 +1,4 @@
-"""When to stop: a time limit, or Ctrl-C."""
+"""When to stop: a time limit, Ctrl-C, or a lack of memory."""
 
 import signal
 import threading
@@ -9,6 +9,7 @@ from math import inf
 from typing import Any
 
 interrupted = threading.Event()
+short_of_memory = threading.Event()  # why `interrupted` is set, if not for Ctrl-C
 
 
 class OutOfTimeError(Exception):
@@ -29,7 +30,9 @@ class Deadline:
     @property
     def reason(self) -> str | None:
         """Why to stop, or None to go on."""
-        return None if self.remaining else "interrupted" if interrupted.is_set() else "time_limit"
+        if interrupted.is_set():
+            return "memory" if short_of_memory.is_set() else "interrupted"
+        return None if self.remaining else "time_limit"
 
     def check(self) -> None:
         if not self.remaining:

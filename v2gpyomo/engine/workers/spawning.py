@@ -30,6 +30,7 @@ class Worker(NamedTuple):
 
 
 _spare: list[Worker] = []
+worker_pids: set[int] = set()
 
 
 def cores() -> int:

@@ -17,8 +17,10 @@ def cuts(model: pyo.AbstractModel) -> None:
 
     @model.Constraint(model.two_way, doc="What is charged finds room")
     def room_to_charge(m, v, t):
-        return m.retention[v] * m.energy[v, t] + m.charge_gain[v] * m.charge[v, t] <= m.capacity[v]
+        stored = m.step_share[t] * m.charge_gain[v] * m.charge[v, t]
+        return m.retention[v] * m.energy[v, t] + stored <= m.capacity[v]
 
     @model.Constraint(model.two_way, doc="What is discharged was there")
     def energy_to_discharge(m, v, t):
-        return m.retention[v] * m.energy[v, t] - m.discharge_loss[v] * m.discharge[v, t] >= m.floor[v, t + 1]
+        spent = m.step_share[t] * m.discharge_loss[v] * m.discharge[v, t]
+        return m.retention[v] * m.energy[v, t] - spent >= m.floor[v, t + 1]

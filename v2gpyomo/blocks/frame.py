@@ -6,6 +6,7 @@ import pyomo.core as pyo
 from v2gpyomo.model.declare import block
 from v2gpyomo.model.sources import from_scenario, scenario_members
 from v2gpyomo.scenario.scenario import Scenario
+from v2gpyomo.scenario.step_shares import step_shares
 
 
 @block(vectorised=True)
@@ -15,6 +16,10 @@ def horizon(model: pyo.AbstractModel) -> None:
     model.instants = pyo.Set(dimen=1, doc="Edges of the steps, from 0 to T")
     model.step_count = from_scenario(read=lambda scenario: scenario.steps, doc="T")
     model.dt = from_scenario(read=lambda scenario: scenario.dt, doc="Length of a step [h]")
+    model.step_share = from_scenario(
+        model.steps, read=step_shares, doc="1, but in the first step of a live plan: the share that is left"
+    )
+    model.step_share.set_default(1.0)  # for data files that do not have it
 
 
 def _parked(scenario: Scenario) -> tuple[np.ndarray, ...]:

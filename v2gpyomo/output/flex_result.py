@@ -48,9 +48,7 @@ def read_flex(folder: str | Path) -> FlexResult:
 
         def column(key: str) -> object:
             if key in ("start", "end"):
-                return pd.to_datetime(stored.seconds(key), unit="s", utc=True).tz_convert(
-                    baseline.scenario.times.tz
-                )
+                return stored.times(key, baseline.scenario.times.tz)
             return stored.text(key) if key in ("product", "direction") else stored.numbers(key)
 
         return pd.DataFrame({key: column(key) for key in columns})

@@ -9,11 +9,14 @@ import numpy as np
 import pandas as pd
 
 from v2gpyomo.errors import InputError, Problem
+from v2gpyomo.output.further_tables import read_attached, read_own
+from v2gpyomo.output.reserve_files import with_reserve
 from v2gpyomo.output.result import Result
 from v2gpyomo.output.snapshot import read_snapshot
 from v2gpyomo.output.stored_table import StoredTable, epoch_seconds
 from v2gpyomo.results.outcome import FORMAT, SUMMARY_KEYS
 from v2gpyomo.results.plan import Plan
+from v2gpyomo.results.regions import region_power
 from v2gpyomo.results.tables import station_names
 from v2gpyomo.scenario.scenario import Scenario
 
@@ -27,16 +30,13 @@ def read_result(folder: str | Path) -> Result:
     folder = Path(folder)
     summary = read_summary(folder)
     scenario = read_snapshot(folder)
-    plan, faults = read_plan(scenario, folder)
-    if plan is None or faults:
+    found, faults = read_fields(scenario, folder)
+    if faults:
         raise InputError(faults)
-    fleet = StoredTable(folder / "fleet_power.csv", [], faults)
-    fleet.arrange(pd.DataFrame({"time": scenario.times}))
     return Result(
         scenario,
-        plan,
+        **found,
         **{key: summary[key] for key in SUMMARY_KEYS if key in summary and key not in _DERIVED_KEYS},
-        marginal_price=fleet.numbers("marginal_price") if "marginal_price" in fleet.cells else None,
         history=_read_history(folder / "history.csv"),
         extra={
             key: value for key, value in summary.items() if key not in {*SUMMARY_KEYS, "format", "currency"}
@@ -84,10 +84,10 @@ def _malformed_keys(summary: dict[str, Any]) -> list[str]:
     return [key for key, is_sound in sound.items() if not is_sound]
 
 
-def read_plan(scenario: Scenario, folder: Path) -> tuple[Plan | None, list[Problem]]:
-    """The plan in a folder's tables, and where they contradict the scenario or each other.
+def read_fields(scenario: Scenario, folder: Path) -> tuple[dict[str, Any], list[Problem]]:
+    """The fields of a result that its tables hold, and where they contradict the scenario or each other.
 
-    There is no plan if rows are missing. A file that cannot be read is an InputError.
+    There are none if rows are missing. A file that cannot be read is an InputError.
     """
     faults: list[Problem] = []
     cars, stations, trips = scenario.vehicles, scenario.stations, scenario.trips
@@ -103,6 +103,10 @@ def read_plan(scenario: Scenario, folder: Path) -> tuple[Plan | None, list[Probl
     def by_step(stored: StoredTable, column: str) -> np.ndarray:
         return stored.numbers(column).reshape(-1, scenario.steps)
 
+    def optional(stored: StoredTable, column: str) -> np.ndarray | None:
+        given = column in stored.cells and (stored.cells[column] != "").any()
+        return by_step(stored, column) if given else None
+
     complete: list[bool] = []
     schedule = table(
         "schedule.csv", grid("vehicle", cars.index), "station", "charge_kw", "discharge_kw", "energy_kwh"
@@ -112,13 +116,16 @@ def read_plan(scenario: Scenario, folder: Path) -> tuple[Plan | None, list[Probl
     journeys = table(
         "trips.csv", trips[["vehicle", "start"]], "end", "need_kwh", "shortfall_kwh", "on_road_kwh"
     )
+    regions = None
+    if len(scenario.regions):
+        regions = table("region_power.csv", grid("region", scenario.regions.index), "power_kw")
     start = cars["initial_kwh"].to_numpy(float)
     if (folder / "start_energy.csv").exists():
         start = table("start_energy.csv", pd.DataFrame({"vehicle": cars.index}), "energy_kwh").numbers(
             "energy_kwh"
         )
     if not all(complete):
-        return None, faults
+        return {}, faults
 
     plan = Plan(
         charge=by_step(schedule, "charge_kw"),
@@ -127,24 +134,37 @@ def read_plan(scenario: Scenario, folder: Path) -> tuple[Plan | None, list[Probl
         shortfall=journeys.numbers("shortfall_kwh"),
         station_power=by_step(meters, "power_kw"),
         variables=_read_variables(folder / "variables.csv", faults),
+        curtailed=optional(meters, "curtailed_kw"),
+        tables=read_own(folder, scenario.times.tz, faults),
     )
     for stored, columns in (
         (
             schedule,
             {"charge_kw": plan.charge, "discharge_kw": plan.discharge, "energy_kwh": plan.energy[:, 1:]},
         ),
-        (meters, {"power_kw": plan.station_power}),
+        (meters, {"power_kw": plan.station_power, "curtailed_kw": plan.curtailed}),
         (journeys, {"shortfall_kwh": plan.shortfall}),
     ):
         for column, values in columns.items():
-            stored.expect_finite(column, values.ravel())
+            if values is not None:
+                stored.expect_finite(column, values.ravel())
     where = station_names(scenario).to_numpy(object)[scenario.location.ravel()]
     schedule.expect("station", schedule.text("station") == where, where)
-    fleet.expect_numbers("power_kw", plan.fleet_power, _TOLERANCE + _ROUNDING * len(stations))
+    allowed = _TOLERANCE + _ROUNDING * len(stations)
+    fleet.expect_numbers("power_kw", plan.fleet_power, allowed)
+    if regions:
+        regions.expect_numbers("power_kw", region_power(scenario, plan).ravel(), allowed)
     journeys.expect("end", journeys.seconds("end") == epoch_seconds(trips["end"]), trips["end"])
     for column in ("need_kwh", "on_road_kwh"):
         journeys.expect_numbers(column, trips[column].to_numpy(float), _TOLERANCE)
-    return plan, faults
+    fleet_price = optional(fleet, "marginal_price")
+    return {
+        "plan": with_reserve(scenario, plan, folder, faults),
+        "marginal_price": None if fleet_price is None else fleet_price[0],
+        "station_price": optional(meters, "marginal_price"),
+        "region_price": optional(regions, "marginal_price") if regions else None,
+        "extra_tables": read_attached(folder, scenario.times.tz, faults),
+    }, faults
 
 
 def _read_variables(path: Path, faults: list[Problem]) -> dict[tuple[str, str, str], float]:

@@ -2,6 +2,7 @@
 
 from datetime import datetime
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -34,6 +35,7 @@ class StoredTable:
         if lacking := [name for name in columns if header.count(name) != 1]:
             raise InputError(Problem(f"needs one column each named {', '.join(lacking)}.", str(path), 1))
         self.cells = rows[(rows.to_numpy() != "").any(axis=1)].set_axis(header, axis=1)
+        self.cells = self.cells.loc[:, ~self.cells.columns.duplicated()]
 
     def text(self, column: str) -> np.ndarray:
         codes, distinct = pd.factorize(self.cells[column])
@@ -51,6 +53,14 @@ class StoredTable:
         """Seconds since 1970; `NO_TIME` where a cell is no time with an offset."""
         codes, distinct = pd.factorize(self.cells[column])
         return np.array([_seconds(cell) for cell in distinct], dtype=np.int64)[codes]
+
+    def times(self, column: str, zone: Any) -> pd.DatetimeIndex:
+        """NaT where a cell is no time with an offset."""
+        return (
+            pd.DatetimeIndex(self.seconds(column).view("datetime64[s]"), tz="UTC")
+            .as_unit("us")
+            .tz_convert(zone)
+        )
 
     def arrange(self, expected: pd.DataFrame) -> bool:
         """Put the rows in the order of `expected`, which holds their keys. False if some are missing."""
@@ -82,8 +92,14 @@ class StoredTable:
             self.faults.append(Problem(message, self.name, position + 1))
 
     def expect_finite(self, column: str, values: np.ndarray) -> None:
-        for position, cell in self.cells[column][~np.isfinite(values)].items():
-            self.faults.append(Problem(f'{column} is "{cell}", not a finite number', self.name, position + 1))
+        self.reject(column, ~np.isfinite(values), "a finite number")
+
+    def reject(self, column: str, rows: np.ndarray, wanted: str) -> None:
+        for position, cell in self.cells[column][rows].items():
+            self.faults.append(Problem(f'{column} is "{cell}", not {wanted}', self.name, position + 1))
+
+    def fault(self, row: int, message: str) -> None:
+        self.faults.append(Problem(message, self.name, self.cells.index[row] + 1))
 
     def expect_numbers(self, column: str, expected: np.ndarray, tolerance: float) -> None:
         self.expect(column, np.abs(self.numbers(column) - expected) <= tolerance, expected)

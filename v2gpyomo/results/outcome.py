@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from v2gpyomo.results import tables
+from v2gpyomo.errors import InputError, did_you_mean
+from v2gpyomo.results import regions, reserve_tables, tables
 from v2gpyomo.results.plan import Plan
 from v2gpyomo.scenario.scenario import Scenario
 
@@ -46,6 +47,8 @@ class Outcome:
     # What one more kWh drawn there would cost, by step; with integers, for the problem with them fixed.
     station_price: np.ndarray | None = None
     region_price: np.ndarray | None = None  # the part of that which the limits at and above a region add
+    # Further tables, each written as NAME.csv. One named "reserve" takes the place of the plan's.
+    extra_tables: dict[str, pd.DataFrame] = field(default_factory=dict)
 
     def __repr__(self) -> str:
         gap = "unknown" if self.gap is None else f"{self.gap:.2%}"
@@ -81,8 +84,54 @@ class Outcome:
 
     @property
     def station_power(self) -> pd.DataFrame:
-        """A row for each step and station: the power at its meter."""
-        return tables.station_power(self.scenario, self.plan)
+        """A row for each step and station: its meter, and any `curtailed_kw` and `marginal_price`."""
+        return tables.station_power(self.scenario, self.plan, self.station_price)
+
+    @property
+    def region_power(self) -> pd.DataFrame:
+        """A row for each step and region: the sum of its meters, and what its limits add to the price."""
+        return tables.region_power(self.scenario, self.plan, self.region_price)
+
+    @property
+    def region_limits(self) -> pd.DataFrame:
+        """A row for each region: its peaks, and its hours at each limit, the longest first."""
+        return regions.region_limits(self.scenario, self.plan)
+
+    @property
+    def reserve(self) -> pd.DataFrame:
+        """A row for each product, direction and block: the volume, and what it earns."""
+        if "reserve" in self.extra_tables:
+            return self.extra_tables["reserve"]
+        return reserve_tables.reserve(self.scenario, self.plan)
+
+    @property
+    def holds(self) -> pd.DataFrame:
+        """A row for each step, car, product and direction in which the car holds power ready."""
+        return reserve_tables.holds(self.scenario, self.plan)
+
+    @property
+    def delivery(self) -> pd.DataFrame | None:
+        """Of a simulation with reserve: what was sold, available, called and delivered in each step."""
+        return self.extra_tables.get("delivery")
+
+    @property
+    def reserve_earnings(self) -> pd.DataFrame:
+        """A row for each product and direction: pay for capacity and energy, penalties, and what is left."""
+        return reserve_tables.earnings(self.reserve, self.extra_tables.get("settlement"))
+
+    @property
+    def table_names(self) -> list[str]:
+        """The names that `table` takes."""
+        return list(tables.variables(self.scenario, self.plan) | self.plan.tables)
+
+    def table(self, name: str) -> pd.Series:
+        """A variable, expression or total of your blocks, or a schedule's variable, by ids and times."""
+        if name in self.plan.tables:
+            return self.plan.tables[name].copy()
+        if make := tables.variables(self.scenario, self.plan).get(name):
+            return make().rename(name)
+        hint = did_you_mean(name, self.table_names) or f" There are: {', '.join(self.table_names)}."
+        raise InputError(f'the result has no table "{name}".{hint}')
 
     @property
     def fleet_power(self) -> pd.DataFrame:

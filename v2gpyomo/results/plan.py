@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field
 
 import numpy as np
+import pandas as pd
 
 
 @dataclass(frozen=True)
@@ -17,9 +18,12 @@ class Plan:
     variables: dict[tuple[str, str, str], float] = field(default_factory=dict)
     curtailed: np.ndarray | None = None  # stations by steps, kW; None where no station may curtail
     # By product and direction. Holds are vehicles by steps, for "inject" or "absorb". Volumes are by step,
-    # the same through a block, and for "both" if the product is symmetric.
+    # the same through a block, and for "both" if the product is symmetric. The hold ("", "spare") is each
+    # car's recovery power.
     holds: dict[tuple[str, str], np.ndarray] = field(default_factory=dict)
     volumes: dict[tuple[str, str], np.ndarray] = field(default_factory=dict)
+    # The variables, expressions and totals of users' blocks, by name, indexed by ids and times.
+    tables: dict[str, pd.Series] = field(default_factory=dict)
 
     @property
     def fleet_power(self) -> np.ndarray:

@@ -1,9 +1,13 @@
 """A plan's arrays as labelled tables, ordered by time and then by id as the scenario lists them."""
 
+from collections.abc import Callable
+
 import numpy as np
 import pandas as pd
 
+from v2gpyomo.results import regions
 from v2gpyomo.results.plan import Plan
+from v2gpyomo.results.reserve_tables import scenario_edges
 from v2gpyomo.scenario.scenario import Scenario
 
 
@@ -21,15 +25,49 @@ def schedule(scenario: Scenario, plan: Plan) -> pd.DataFrame:
     )
 
 
-def station_power(scenario: Scenario, plan: Plan) -> pd.DataFrame:
-    stations = scenario.stations.index
-    return pd.DataFrame(
-        {
-            "time": scenario.times.repeat(len(stations)),
-            "station": stations.take(np.tile(np.arange(len(stations)), scenario.steps)),
-            "power_kw": _by_time(plan.station_power),
-        }
-    )
+def station_power(scenario: Scenario, plan: Plan, price: np.ndarray | None = None) -> pd.DataFrame:
+    columns = {"power_kw": plan.station_power, "curtailed_kw": plan.curtailed, "marginal_price": price}
+    given = {name: values for name, values in columns.items() if values is not None}
+    return _long(scenario.times, scenario.stations.index.rename("station"), given)
+
+
+def region_power(scenario: Scenario, plan: Plan, price: np.ndarray | None = None) -> pd.DataFrame:
+    power = regions.region_power(scenario, plan)
+    columns = {"power_kw": power, "marginal_price": np.full(power.shape, np.nan) if price is None else price}
+    return _long(scenario.times, scenario.regions.index.rename("region"), columns)
+
+
+def _long(times: pd.DatetimeIndex, ids: pd.Index, columns: dict[str, np.ndarray]) -> pd.DataFrame:
+    keys = {"time": times.repeat(len(ids)), ids.name: ids.take(np.tile(np.arange(len(ids)), len(times)))}
+    return pd.DataFrame(keys | {name: _by_time(values) for name, values in columns.items()})
+
+
+def variables(scenario: Scenario, plan: Plan) -> dict[str, Callable[[], pd.Series]]:
+    """The built-in variables that a schedule has, indexed as the blocks index them. Each is made on call."""
+    cars, stations = scenario.vehicles.index.rename("vehicle"), scenario.stations.index.rename("station")
+    steps, instants = scenario.times.rename("time"), scenario_edges(scenario).rename("time")
+
+    def grid(values: np.ndarray, *levels: pd.Index) -> Callable[[], pd.Series]:
+        return lambda: pd.Series(np.ravel(values), pd.MultiIndex.from_product(levels), float, copy=True)
+
+    def shortfall() -> pd.Series:
+        levels = [scenario.trips["vehicle"], steps[scenario.trips["departure"].to_numpy(int)]]
+        return pd.Series(plan.shortfall, pd.MultiIndex.from_arrays(levels), float, copy=True)
+
+    found = {
+        "charge": grid(plan.charge, cars, steps),
+        "discharge": grid(plan.discharge, cars, steps),
+        "energy": grid(plan.energy, cars, instants),
+        "shortfall": shortfall,
+        "station_power": grid(plan.station_power, stations, steps),
+        "fleet_power": lambda: pd.Series(plan.fleet_power, steps),
+    }
+    if plan.curtailed is not None:
+        found["curtailed"] = grid(plan.curtailed, stations, steps)
+    if len(scenario.regions):
+        ids = scenario.regions.index.rename("region")
+        found["region_power"] = grid(regions.region_power(scenario, plan), ids, steps)
+    return found
 
 
 def trips(scenario: Scenario, plan: Plan) -> pd.DataFrame:

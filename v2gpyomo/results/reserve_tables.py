@@ -1,0 +1,74 @@
+"""A plan's volumes and holds as labelled tables."""
+
+from collections.abc import Iterator, Mapping
+from itertools import pairwise
+
+import numpy as np
+import pandas as pd
+
+from v2gpyomo.results.plan import Plan
+from v2gpyomo.scenario.clock_blocks import clock_blocks
+from v2gpyomo.scenario.scenario import Scenario
+
+SPARE = ("", "spare")  # the key of the cars' recovery power in `Plan.holds`
+EARNINGS = ["capacity_revenue", "energy_revenue", "penalty"]
+_LEAST_KW = 5e-7  # less is 0 with six decimals
+
+
+def reserve(scenario: Scenario, plan: Plan) -> pd.DataFrame:
+    rows = []
+    for (name, direction), volume in plan.volumes.items():
+        product = scenario.config.product_list[name]
+        pay = scenario.dt * volume * scenario.profile(product.of(direction, "price") or 0.0)
+        rows += [
+            (name, direction, first, end, volume[first], np.nansum(pay[first:end]))
+            for first, end in _spans(scenario, volume, round(product.block_hours * 60, 6))
+        ]
+    table = pd.DataFrame(rows, columns=["product", "direction", "start", "end", "volume_kw", "revenue"])
+    times = {key: scenario_edges(scenario)[table[key].to_numpy(int)] for key in ("start", "end")}
+    return table.assign(**times).astype({"volume_kw": float, "revenue": float})
+
+
+def scenario_edges(scenario: Scenario) -> pd.DatetimeIndex:
+    """The start of each step, and the horizon's end."""
+    return scenario.times.insert(scenario.steps, scenario.end)
+
+
+def _spans(scenario: Scenario, volume: np.ndarray, minutes: float) -> Iterator[tuple[int, int]]:
+    """The whole blocks, and the cut ones with a volume. A volume that changes begins a row of its own."""
+    whole = set(clock_blocks(scenario, minutes))
+    for first, end in clock_blocks(scenario, minutes, cut=True):
+        if (first, end) in whole or (np.abs(volume[first:end]) > _LEAST_KW).any():
+            changes = first + 1 + np.flatnonzero(np.abs(np.diff(volume[first:end])) > _LEAST_KW)
+            yield from pairwise([first, *changes.tolist(), end])
+
+
+def holds(scenario: Scenario, plan: Plan) -> pd.DataFrame:
+    return _above_zero(scenario, {key: values for key, values in plan.holds.items() if key != SPARE})
+
+
+def recovery(scenario: Scenario, plan: Plan) -> pd.DataFrame:
+    table = _above_zero(scenario, {key: values for key, values in plan.holds.items() if key == SPARE})
+    return table[["time", "vehicle", "hold_kw"]].rename(columns={"hold_kw": "spare_kw"})
+
+
+def _above_zero(scenario: Scenario, arrays: Mapping[tuple[str, str], np.ndarray]) -> pd.DataFrame:
+    stacked = np.reshape(list(arrays.values()), (len(arrays), len(scenario.vehicles), scenario.steps)).T
+    step, car, key = np.nonzero(stacked > _LEAST_KW)
+    return pd.DataFrame(
+        {
+            "time": scenario.times[step],
+            "vehicle": scenario.vehicles.index[car],
+            "product": pd.Index([name for name, _ in arrays], dtype=str)[key],
+            "direction": pd.Index([direction for _, direction in arrays], dtype=str)[key],
+            "hold_kw": stacked[step, car, key],
+        }
+    )
+
+
+def earnings(blocks: pd.DataFrame, settlement: pd.DataFrame | None) -> pd.DataFrame:
+    """The money by product and direction: as it was settled, or else as the blocks promise it."""
+    if settlement is None:
+        settlement = blocks.assign(capacity_revenue=blocks["revenue"], energy_revenue=0.0, penalty=0.0)
+    table = settlement.groupby(["product", "direction"], sort=False, as_index=False)[EARNINGS].sum()
+    return table.assign(net=table["capacity_revenue"] + table["energy_revenue"] - table["penalty"])

@@ -82,7 +82,7 @@ def _entries(path: Path, kind: str) -> dict[str, tuple[str, dict[str, str]]]:
             return entries
     except (OSError, ValueError, KeyError, TypeError, AttributeError):
         pass
-    raise InputError(Problem("is damaged. Solve the scenario again.", str(path)))
+    raise InputError(Problem("is damaged. Solve again, into another folder.", str(path)))
 
 
 def _kind(column: pd.Series) -> str:

@@ -84,6 +84,11 @@ def _malformed_keys(summary: dict[str, Any]) -> list[str]:
     return [key for key, is_sound in sound.items() if not is_sound]
 
 
+def read_plan(scenario: Scenario, folder: Path) -> tuple[Plan | None, list[Problem]]:
+    fields, faults = read_fields(scenario, folder)
+    return fields.get("plan"), faults
+
+
 def read_fields(scenario: Scenario, folder: Path) -> tuple[dict[str, Any], list[Problem]]:
     """The fields of a result that its tables hold, and where they contradict the scenario or each other.
 
@@ -116,9 +121,6 @@ def read_fields(scenario: Scenario, folder: Path) -> tuple[dict[str, Any], list[
     journeys = table(
         "trips.csv", trips[["vehicle", "start"]], "end", "need_kwh", "shortfall_kwh", "on_road_kwh"
     )
-    regions = None
-    if len(scenario.regions):
-        regions = table("region_power.csv", grid("region", scenario.regions.index), "power_kw")
     start = cars["initial_kwh"].to_numpy(float)
     if (folder / "start_energy.csv").exists():
         start = table("start_energy.csv", pd.DataFrame({"vehicle": cars.index}), "energy_kwh").numbers(
@@ -152,8 +154,14 @@ def read_fields(scenario: Scenario, folder: Path) -> tuple[dict[str, Any], list[
     schedule.expect("station", schedule.text("station") == where, where)
     allowed = _TOLERANCE + _ROUNDING * len(stations)
     fleet.expect_numbers("power_kw", plan.fleet_power, allowed)
-    if regions:
-        regions.expect_numbers("power_kw", region_power(scenario, plan).ravel(), allowed)
+    region_price = None
+    if len(scenario.regions) and not (folder / "region_power.csv").exists():
+        faults.append(Problem("is missing", "region_power.csv"))  # the limits can be checked without it
+    elif len(scenario.regions):
+        regions = table("region_power.csv", grid("region", scenario.regions.index), "power_kw")
+        if all(complete):
+            regions.expect_numbers("power_kw", region_power(scenario, plan).ravel(), allowed)
+            region_price = optional(regions, "marginal_price")
     journeys.expect("end", journeys.seconds("end") == epoch_seconds(trips["end"]), trips["end"])
     for column in ("need_kwh", "on_road_kwh"):
         journeys.expect_numbers(column, trips[column].to_numpy(float), _TOLERANCE)
@@ -162,7 +170,7 @@ def read_fields(scenario: Scenario, folder: Path) -> tuple[dict[str, Any], list[
         "plan": with_reserve(scenario, plan, folder, faults),
         "marginal_price": None if fleet_price is None else fleet_price[0],
         "station_price": optional(meters, "marginal_price"),
-        "region_price": optional(regions, "marginal_price") if regions else None,
+        "region_price": region_price,
         "extra_tables": read_attached(folder, scenario.times.tz, faults),
     }, faults
 

@@ -54,7 +54,7 @@ def with_reserve(scenario: Scenario, plan: Plan, folder: Path, faults: list[Prob
 
 def _volumes(scenario: Scenario, path: Path, faults: list[Problem]) -> Arrays:
     stored = StoredTable(path, ["product", "direction", "start", "end", "volume_kw", "revenue"], faults)
-    products, edges = scenario.config.product_list, pd.Index(epoch_seconds(scenario_edges(scenario)))
+    edges = pd.Index(epoch_seconds(scenario_edges(scenario)))
     first, end = (edges.get_indexer(stored.seconds(key)) for key in ("start", "end"))
     volume, paid = stored.numbers("volume_kw"), stored.numbers("revenue")
     stored.reject("start", first < 0, "the start of a step")
@@ -65,13 +65,13 @@ def _volumes(scenario: Scenario, path: Path, faults: list[Problem]) -> Arrays:
     due = paid.copy()
     for key, rows in _rows_by_key(scenario, stored, held=False).items():
         volumes[key] = np.full(scenario.steps, np.nan)
-        price = scenario.profile(products[key[0]].of(key[1], "price") or 0.0)
+        pay = reserve_tables.pay_per_kw(scenario, *key)
         for row in np.flatnonzero(rows & usable):
             steps = slice(first[row], end[row])
             if not np.isnan(volumes[key][steps]).all():
                 stored.fault(row, "a second row for this product, direction and time")
             volumes[key][steps] = volume[row]
-            due[row] = scenario.dt * volume[row] * np.nansum(price[steps])
+            due[row] = volume[row] * pay[steps].sum()
     stored.expect("revenue", np.isclose(paid, due, rtol=1e-6, atol=_TOLERANCE), due)
     return {key: np.nan_to_num(values) for key, values in volumes.items()}
 

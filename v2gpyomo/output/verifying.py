@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from v2gpyomo.formulation.loading import load
-from v2gpyomo.output.reading import read_fields, read_summary
+from v2gpyomo.output.reading import read_plan, read_summary
 from v2gpyomo.output.result import Result
 from v2gpyomo.results.verification.check import check
 from v2gpyomo.results.verification.replay import RULES, TOLERANCE, Breach, breaches
@@ -24,11 +24,11 @@ def verify(scenario: Scenario | str | Path, result: Result | str | Path) -> list
         plan, summary = result.plan, result.summary
     else:
         summary = read_summary(Path(result))
-        stored, faults = read_fields(scenario, Path(result))
+        stored, faults = read_plan(scenario, Path(result))
         found = [Breach("files", str(fault)) for fault in faults]
-        if not stored:
+        if stored is None:
             return found
-        plan = stored["plan"]
+        plan = stored
     if unusable := breaches(scenario, plan, skip=set(RULES)):  # what is left: wrong shapes and NaN
         return found + unusable
     verdict = check(scenario, plan)

@@ -35,7 +35,7 @@ class Outcome:
     iterations: int
     seconds: float
     warnings: list[str] = field(default_factory=list)
-    stopped: str | None = None  # "time_limit" or "interrupted", if the run was cut short
+    stopped: str | None = None  # "time_limit", "interrupted" or "memory", if the run was cut short
     notes: list[str] = field(default_factory=list)  # what `auto` chose, and why
     phases: dict[str, float] = field(default_factory=dict)  # seconds by phase
     on_arrival: dict[str, float] | None = None  # the terms when every car charges on arrival

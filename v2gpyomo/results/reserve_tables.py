@@ -9,6 +9,7 @@ import pandas as pd
 from v2gpyomo.results.plan import Plan
 from v2gpyomo.scenario.clock_blocks import clock_blocks
 from v2gpyomo.scenario.scenario import Scenario
+from v2gpyomo.scenario.step_shares import step_shares
 
 SPARE = ("", "spare")  # the key of the cars' recovery power in `Plan.holds`
 EARNINGS = ["capacity_revenue", "energy_revenue", "penalty"]
@@ -19,14 +20,20 @@ def reserve(scenario: Scenario, plan: Plan) -> pd.DataFrame:
     rows = []
     for (name, direction), volume in plan.volumes.items():
         product = scenario.config.product_list[name]
-        pay = scenario.dt * volume * scenario.profile(product.of(direction, "price") or 0.0)
+        pay = volume * pay_per_kw(scenario, name, direction)
         rows += [
-            (name, direction, first, end, volume[first], np.nansum(pay[first:end]))
+            (name, direction, first, end, volume[first], pay[first:end].sum())
             for first, end in _spans(scenario, volume, round(product.block_hours * 60, 6))
         ]
     table = pd.DataFrame(rows, columns=["product", "direction", "start", "end", "volume_kw", "revenue"])
     times = {key: scenario_edges(scenario)[table[key].to_numpy(int)] for key in ("start", "end")}
     return table.assign(**times).astype({"volume_kw": float, "revenue": float})
+
+
+def pay_per_kw(scenario: Scenario, name: str, direction: str) -> np.ndarray:
+    """What a kW of volume earns in each step."""
+    price = scenario.profile(scenario.config.product_list[name].of(direction, "price") or 0.0)
+    return scenario.dt * step_shares(scenario) * np.nan_to_num(price)
 
 
 def scenario_edges(scenario: Scenario) -> pd.DatetimeIndex:

@@ -7,7 +7,11 @@ from v2gpyomo.errors import count
 if TYPE_CHECKING:
     from v2gpyomo.results.outcome import Outcome
 
-_STOPPED = {"time_limit": "The time limit ended the search. ", "interrupted": "The search was interrupted. "}
+_STOPPED = {
+    "time_limit": "The time limit ended the search. ",
+    "interrupted": "The search was interrupted. ",
+    "memory": "Memory ran short. ",
+}
 
 
 def amount(value: float, decimals: int = 2) -> str:

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import pandas as pd
 
 from v2gpyomo.errors import InputError, did_you_mean
-from v2gpyomo.files.folder import whole_file
+from v2gpyomo.files.folder import sealed_file
 from v2gpyomo.output.report import flex_figures
 from v2gpyomo.output.report.close_up import cars_by_interest
 from v2gpyomo.output.report.page import render, schedule_figures
@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 def write_report(path: str | Path, result: Outcome, flex: "Flexibility | None" = None) -> Path:
     """Write the report as one HTML file that opens offline, whole or not at all."""
     path = Path(path)
-    with whole_file(path) as draft:
+    with sealed_file(path, "html") as draft:
         draft.write_text(render(result, flex), encoding="utf-8")
     return path
 

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from v2gpyomo.formulation.loading import load
+from v2gpyomo.formulation.loading import with_options
 from v2gpyomo.output.reading import read_plan, read_summary
 from v2gpyomo.output.result import Result
 from v2gpyomo.results.verification.check import check
@@ -17,8 +17,7 @@ def verify(scenario: Scenario | str | Path, result: Result | str | Path) -> list
 
     An empty list means a valid schedule. A folder that cannot be read is an InputError.
     """
-    if not isinstance(scenario, Scenario):
-        scenario = load(scenario)
+    scenario = with_options(scenario, {})
     found: list[Breach] = []
     if isinstance(result, Result):
         plan, summary = result.plan, result.summary

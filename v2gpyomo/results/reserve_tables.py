@@ -65,7 +65,7 @@ def _above_zero(scenario: Scenario, arrays: Mapping[tuple[str, str], np.ndarray]
     return pd.DataFrame(
         {
             "time": scenario.times[step],
-            "vehicle": scenario.vehicles.index[car],
+            "vehicle": scenario.vehicles.index.astype(str)[car],
             "product": pd.Index([name for name, _ in arrays], dtype=str)[key],
             "direction": pd.Index([direction for _, direction in arrays], dtype=str)[key],
             "hold_kw": stacked[step, car, key],

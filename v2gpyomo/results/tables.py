@@ -28,13 +28,17 @@ def schedule(scenario: Scenario, plan: Plan) -> pd.DataFrame:
 def station_power(scenario: Scenario, plan: Plan, price: np.ndarray | None = None) -> pd.DataFrame:
     columns = {"power_kw": plan.station_power, "curtailed_kw": plan.curtailed, "marginal_price": price}
     given = {name: values for name, values in columns.items() if values is not None}
-    return _long(scenario.times, scenario.stations.index.rename("station"), given)
+    return _long(scenario.times, _ids(scenario.stations, "station"), given)
 
 
 def region_power(scenario: Scenario, plan: Plan, price: np.ndarray | None = None) -> pd.DataFrame:
     power = regions.region_power(scenario, plan)
     columns = {"power_kw": power, "marginal_price": np.full(power.shape, np.nan) if price is None else price}
-    return _long(scenario.times, scenario.regions.index.rename("region"), columns)
+    return _long(scenario.times, _ids(scenario.regions, "region"), columns)
+
+
+def _ids(table: pd.DataFrame, name: str) -> pd.Index:
+    return table.index.astype(str).rename(name)
 
 
 def _long(times: pd.DatetimeIndex, ids: pd.Index, columns: dict[str, np.ndarray]) -> pd.DataFrame:
@@ -44,14 +48,14 @@ def _long(times: pd.DatetimeIndex, ids: pd.Index, columns: dict[str, np.ndarray]
 
 def variables(scenario: Scenario, plan: Plan) -> dict[str, Callable[[], pd.Series]]:
     """The built-in variables that a schedule has, indexed as the blocks index them. Each is made on call."""
-    cars, stations = scenario.vehicles.index.rename("vehicle"), scenario.stations.index.rename("station")
+    cars, stations = _ids(scenario.vehicles, "vehicle"), _ids(scenario.stations, "station")
     steps, instants = scenario.times.rename("time"), scenario_edges(scenario).rename("time")
 
     def grid(values: np.ndarray, *levels: pd.Index) -> Callable[[], pd.Series]:
         return lambda: pd.Series(np.ravel(values), pd.MultiIndex.from_product(levels), float, copy=True)
 
     def shortfall() -> pd.Series:
-        levels = [scenario.trips["vehicle"], steps[scenario.trips["departure"].to_numpy(int)]]
+        levels = [scenario.trips["vehicle"].astype(str), steps[scenario.trips["departure"].to_numpy(int)]]
         return pd.Series(plan.shortfall, pd.MultiIndex.from_arrays(levels), float, copy=True)
 
     found = {
@@ -65,7 +69,7 @@ def variables(scenario: Scenario, plan: Plan) -> dict[str, Callable[[], pd.Serie
     if plan.curtailed is not None:
         found["curtailed"] = grid(plan.curtailed, stations, steps)
     if len(scenario.regions):
-        ids = scenario.regions.index.rename("region")
+        ids = _ids(scenario.regions, "region")
         found["region_power"] = grid(regions.region_power(scenario, plan), ids, steps)
     return found
 

@@ -45,10 +45,11 @@ class OwnTables:
         for name, component in model.component_map().items():
             if name not in names:
                 continue
-            if getattr(component, "role", None) == "total":
-                self._totals.add(name)
+            total = getattr(component, "total", None) if component.ctype is pyo.Expression else None
+            if total:  # the component is these stations' share of it
+                self._totals.add(total.name)
             for path, levels, keys, values in _walk(model, component, "", [], ()):
-                entries = found.setdefault(path, _Entries(levels))
+                entries = found.setdefault(total.name if total else path, _Entries(levels))
                 entries.keys += keys
                 entries.values += values
                 entries.groups += [group] * len(keys)
@@ -130,6 +131,10 @@ def _dimensions(model: pyo.Block, index_set: Any) -> list[str]:
     name = index_set.local_name
     if name in _LEVELS:
         return [name]
+    if getattr(index_set, "of_total", False):
+        index_set = model.component(name.removesuffix("_here"))
+    if column := getattr(getattr(index_set, "source", None), "column", None):  # a total's keys
+        return [column]
     over = getattr(index_set, "over", None) or getattr(getattr(index_set, "source", None), "over", None)
     if over and all(model.component(each) is not None for each in over):
         return [name for each in over for name in _dimensions(model, model.component(each))]

@@ -20,6 +20,8 @@ _HOMES = {
     "simulate": "studies.operation.simulation",
     "plan": "studies.operation.planning",
     "bid": "studies.market.bidding",
+    "study": "studies.variants.study",
+    "StudyResult": "studies.variants.result",
     "export_ocpp": "output.ocpp.export",
     "abstract_model": "formulation.compose",
     **dict.fromkeys(("block", "cost", "power", "subset", "total"), "model.declare"),

@@ -20,6 +20,7 @@ from v2gpyomo.cli import (
     simulate,
     solve,
     solvers,
+    study,
     verify,
 )
 from v2gpyomo.cli.common import with_exit_status
@@ -43,6 +44,7 @@ register("simulate", simulate.simulate)
 register("plan", plan.plan)
 register("import", import_bookings.import_bookings)
 register("flex", flex.flex)
+register("study", study.study)
 register("check", check.check)
 register("verify", verify.verify)
 register("report", report.report)

@@ -10,7 +10,8 @@ _HOMES = {
     "InputError": "errors",
     "SolveError": "errors",
     "Scenario": "scenario.scenario",
-    "load": "formulation.loading",
+    **dict.fromkeys(("load", "make_scenario", "derive"), "formulation.loading"),
+    "save_scenario": "scenario.saving",
     "solve": "engine.solving",
     "flexibility": "studies.flex.study",
     "FlexResult": "output.flex_result",
@@ -24,6 +25,7 @@ _HOMES = {
     "StudyResult": "studies.variants.result",
     "export_ocpp": "output.ocpp.export",
     "abstract_model": "formulation.compose",
+    "carried": "model.carrying",
     **dict.fromkeys(("block", "cost", "power", "subset", "total"), "model.declare"),
     **dict.fromkeys(
         ("key", "profile_key", "text_key", "time_key", "series_profile", "from_scenario"), "model.sources"

@@ -16,9 +16,9 @@ SECTIONS = {
     "Studies": "study StudyResult",
     "Flexibility": "flexibility FlexResult read_flex",
     "Operation": "simulate plan bid export_ocpp",
-    "Making scenarios": "import_bookings generate",
-    "Writing blocks": "block cost power subset total key profile_key text_key time_key vehicle_column "
-    "station_column station_profile series_profile from_scenario abstract_model",
+    "Making scenarios": "make_scenario derive save_scenario import_bookings generate",
+    "Writing blocks": "block cost power subset total carried key profile_key text_key time_key "
+    "vehicle_column station_column station_profile series_profile from_scenario abstract_model",
     "Errors": "InputError SolveError",
 }
 

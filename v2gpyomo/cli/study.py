@@ -8,6 +8,7 @@ import typer
 import v2gpyomo
 from v2gpyomo.cli import common
 from v2gpyomo.engine.workers.spawning import head_start
+from v2gpyomo.errors import count
 
 
 def study(
@@ -54,7 +55,9 @@ def study(
     common.warn(result.warnings)
     common.say(str(result))
     common.say_written(out, report)
-    for run, cause in result.failed.items():
-        common.say(f"Error: the run {run} failed: {cause}", err=True)
+    for cause in dict.fromkeys(result.failed.values()):
+        runs = [run for run, its in result.failed.items() if its == cause]
+        others = f" and {count(len(runs) - 1, 'other')}" if len(runs) > 1 else ""
+        common.say(f"Error: the run {runs[0]}{others} failed: {cause}", err=True)
     if result.failed:
         raise typer.Exit(common.NO_VALID_SCHEDULE)

@@ -14,6 +14,7 @@ FAILED = "failed"
 # What the report shows of each run, where it has it: the column, its heading, and the decimals.
 HEADLINES = {
     "objective": ("Cost, {currency}", 2),
+    "saving": ("Saves over arrival, {currency}", 2),
     "peak_kw": ("Peak, kW", 1),
     "service_level": ("Trips served, %", 1),
     "feed_in_revenue": ("Feed-in revenue, {currency}", 2),
@@ -79,7 +80,10 @@ class Comparison:
             "difference": np.array([change and change[0] for change in changes], float),
             "within_gap": pd.array([change and change[1] for change in changes], "boolean"),
         }
-        last = {"run": [run.name for run in self.runs], "cause": [each.get("cause", "") for each in records]}
+        last = {
+            "run": [run.name for run in self.runs],
+            "cause": [" ".join(each.get("cause", "").split()) for each in records],
+        }
         tail = measures.astype(float).assign(**against_first).join(how).assign(**last)
         for name in {"cars", "short_trips", "iterations"} & set(tail):
             tail[name] = tail[name].astype("Int64")

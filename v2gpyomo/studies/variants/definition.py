@@ -79,7 +79,7 @@ class Definition:
             varied = dict(zip(vary, map(_plain, values), strict=True))
             words = [variant] if variants or not vary else []
             words += [f"{short}={label(varied[key])}" for key, short in short_keys(vary).items()]
-            runs.append(Run(",".join(words), variant, varied, shared | keys | varied))
+            runs.append(Run("_".join(words), variant, varied, shared | keys | varied))
         if any("base" not in run.keys for run in runs):
             self._refuse([Problem('the study names no scenario. Add base = "scenario.toml".')])
         return _with_folder_names(runs)
@@ -179,7 +179,7 @@ def _with_folder_names(runs: list[Run]) -> list[Run]:
     """Names that any file system takes and tells apart, and that stay as they are when runs are added."""
     named, uses = [], Counter[str]()
     for run in runs:
-        name = re.sub(r"[^\w.,=+-]+", "_", run.name).strip("._-")
+        name = re.sub(r"[^\w.=+-]+", "_", run.name).strip("._-")
         reserved = re.fullmatch(r"(?i)(con|prn|aux|nul|com\d|lpt\d)(\..*)?", name)
         if not name or reserved or len(name.encode()) > _LONGEST_NAME:
             start = name.encode()[: _LONGEST_NAME - 9].decode(errors="ignore").replace(".", "_")

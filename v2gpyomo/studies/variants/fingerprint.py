@@ -27,7 +27,7 @@ _LONGEST_PATH = 1_000
 
 def fingerprint(scenario: Scenario, *more: Any) -> str:
     """The same for the same content, wherever its files lie and however its keys are spread over them."""
-    left_out = ("config", "path", "inputs", "warnings", "unusable_series", "source")
+    left_out = ("config", "path", "inputs", "warnings", "unusable_series", "origin")
     data = {each.name: getattr(scenario, each.name) for each in fields(scenario) if each.name not in left_out}
     config = {key: value for key, value in scenario.config if key not in ("extends", "files")}
     # Forecasts read a file beyond the horizon.

@@ -15,6 +15,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import cloudpickle
 
+import v2gpyomo
 from v2gpyomo.engine.workers.shipping import own_modules_by_value
 from v2gpyomo.errors import InputError, Problem, SolveError
 
@@ -103,17 +104,16 @@ def _settle_in() -> None:
 
 
 def _scenario(base: Any, overrides: dict[str, Any], folder: Path) -> "Scenario":
-    from v2gpyomo.formulation.loading import load
     from v2gpyomo.scenario.examples import scenario_path
     from v2gpyomo.scenario.layers import anchored, nested_keys
     from v2gpyomo.scenario.scenario import Scenario
 
     keys = anchored(nested_keys(overrides), folder)
     if isinstance(base, Scenario):
-        return load(base, keys) if keys else base
+        return v2gpyomo.derive(base, keys) if keys else base
     if not isinstance(base, str | os.PathLike):
         raise InputError(Problem(f"base is {base!r}, but must name a scenario.", key=("base",)))
-    return load(folder / scenario_path(os.fspath(base).replace("\\", "/")).expanduser(), keys)
+    return v2gpyomo.load(folder / scenario_path(os.fspath(base).replace("\\", "/")).expanduser(), keys)
 
 
 def _with_code(scenario: "Scenario") -> "Scenario":

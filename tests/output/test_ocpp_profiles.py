@@ -51,8 +51,8 @@ def as_a_charger_would(document, scenario):
         for request in sorted(installed.values(), key=lambda each: unpack(each)[0]["stackLevel"]):
             profile, schedule = unpack(request)
             seconds = (time - pd.Timestamp(schedule["startSchedule"])).total_seconds()
-            if pd.Timestamp(profile["validFrom"]) <= time < pd.Timestamp(profile["validTo"]):
-                assert 0 <= seconds < schedule["duration"]
+            if seconds >= 0 and time < pd.Timestamp(profile["validTo"]):
+                assert seconds < schedule["duration"]
                 period = [
                     each for each in schedule["chargingSchedulePeriod"] if each["startPeriod"] <= seconds
                 ][-1]

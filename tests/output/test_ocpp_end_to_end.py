@@ -1,8 +1,5 @@
 """Exports sent over a websocket to charge points that apply the 6 A rule."""
 
-from dataclasses import replace
-
-import pandas as pd
 import pytest
 from charge_point import Hardware, deliver
 from operation_fleet import load_day
@@ -29,8 +26,8 @@ def hardware(**traits):
     return {"north": Hardware({2: (1, 230)}, **traits), "south": Hardware({1: (3, 240)}, **traits)}
 
 
-def run(document, stations, scenario, start=None):
-    return set(deliver(document, stations, start or scenario.times[0], scenario.end))
+def run(document, stations, scenario):
+    return set(deliver(document, stations, scenario.times[0], scenario.end))
 
 
 @pytest.mark.parametrize(("unit", "cap", "kwh"), [("A", 42, 0.11), ("A", 2, 0.11), ("W", 2, 0.002)])
@@ -75,17 +72,3 @@ def test_options_get_past_what_a_stack_refuses(result):
     assert run(first, stations, scenario) == {"Rejected"}  # expires no later
     again = export_ocpp(result, stack_level=3, profile_id=100, previous=first)
     assert run(again, stations, scenario) == {"Accepted"}
-
-
-def test_a_first_step_that_has_begun_gets_its_energy_in_the_time_left(tmp_path):
-    scenario = load_day(tmp_path, vehicles=f"{COLUMNS}\na,north,60,10,12.3,11,0,1")
-    late = replace(v2gpyomo.solve(scenario), extra={"plan": {"first_step_share": 1 / 3}})
-    document, stations = export_ocpp(late, version="1.6", unit="A"), hardware()
-    run(document, stations, scenario, scenario.times[0] + pd.Timedelta(minutes=40))
-    assert stations["north"].kwh[1] == pytest.approx(2.3)
-    schedule = document["requests"][0]["payload"]["csChargingProfiles"]["chargingSchedule"]
-    assert (schedule["startSchedule"], schedule["duration"]) == ("2024-06-03T22:40:00Z", 320 * 60)
-    assert [(each["startPeriod"], each["limit"]) for each in schedule["chargingSchedulePeriod"]] == [
-        (0, 10.0),
-        (1200, 0.0),
-    ]

@@ -115,8 +115,8 @@ def current_warnings(
         worst = int(at_stake.argmax())
         least_kw = least[worst][low[worst]].max() / 1000
         warnings.append(
-            f"{at_stake.sum():,.2f} kWh ({at_stake.sum() / kwh.sum():.0%} of the plan's energy) lie in periods "
-            f"below 6 A, in which an AC charger delivers nothing. That concerns "
+            f"{at_stake.sum():,.2f} kWh ({at_stake.sum() / kwh.sum():.0%} of the plan's energy) lie in "
+            "periods below 6 A, in which an AC charger delivers nothing. That concerns "
             f'{count(low.any(axis=1).sum(), "car")}, most of all "{cars[worst]}" with {at_stake[worst]:,.2f} '
             f"kWh. Set min_charge_kw and min_discharge_kw (6 A is {least_kw:g} kW for that car) and solve "
             "again, or state the phases (0 for DC)."

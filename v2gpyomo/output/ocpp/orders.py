@@ -8,6 +8,7 @@ import pandas as pd
 from v2gpyomo.errors import InputError
 from v2gpyomo.output.result import Result
 from v2gpyomo.results.verification.replay import breaches
+from v2gpyomo.scenario.step_shares import step_shares
 
 
 @dataclass(frozen=True)
@@ -24,15 +25,7 @@ class Orders:
 def orders_of(result: Result, version: str) -> Orders:
     scenario = result.scenario
     _refuse_invalid(result)
-    kw = result.plan.charge - result.plan.discharge
-    step = round(scenario.dt * 3600)
-    # The schedule holds a step's mean, so the part of the first that is left takes all of its energy.
-    share = float(result.extra.get("plan", {}).get("first_step_share", 1.0))
-    gone = min(round(step * (1 - share)), step - 1)
-    if gone:
-        cars = scenario.vehicles
-        kw[:, 0] = np.clip(kw[:, 0] / share, -cars["max_discharge_kw"], cars["max_charge_kw"])
-    watts = np.rint(1000 * kw).astype(np.int64)
+    watts = np.rint(1000 * (result.plan.charge - result.plan.discharge)).astype(np.int64)
     if version != "2.1" and (watts < 0).any():
         first, car = np.argwhere(watts.T < 0)[0]
         raise InputError(
@@ -40,6 +33,8 @@ def orders_of(result: Result, version: str) -> Orders:
             f"{scenario.times[first].isoformat()}. Export for OCPP 2.1, or plan again with "
             "--set model.bidirectional=false."
         )
+    step = round(scenario.dt * 3600)
+    gone = min(int(step * (1 - step_shares(scenario)[0]) + 1e-6), step - 1)
     start = scenario.times[0].tz_convert("UTC") + pd.Timedelta(seconds=gone)
     return Orders(watts, start, np.maximum(step * np.arange(scenario.steps + 1) - gone, 0))
 

@@ -202,7 +202,7 @@ def test_the_command_resumes_and_its_folder_opens(tmp_path, monkeypatch):
     ("arguments", "message"),
     [
         (["--prices", "ten"], "Write numbers"),
-        (["--prices", "-5"], "at least 0"),
+        (["--prices", "-5,inf"], "finite numbers"),
         (["--prices", "5", "--hours", "24"], "from 0 to 23"),
         (["--prices", "5", "--hours", "9"], "Slots start at 0, 1, 2, 3"),
         (["--prices", "5", "--slot-minutes", "30"], "whole steps of 60 minutes"),

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 def flex(
     scenario: common.ScenarioArgument,
     out: common.Out,
-    prices: Annotated[str, typer.Option(metavar="LIST", help="Prices per MWh, such as `10,130,250`.")],
+    prices: Annotated[str, typer.Option(metavar="LIST", help="Prices per MWh, such as `-50,10,130`.")],
     hours: Annotated[
         str | None, typer.Option(metavar="LIST", help="Only the slots in these local hours, such as `0,12`.")
     ] = None,
@@ -25,7 +25,8 @@ def flex(
         int | None, typer.Option(help="The length of a call, 15 to 240. Default: 60.")
     ] = None,
     notice_minutes: Annotated[
-        int | None, typer.Option(help="How long before a call the fleet may prepare. Default: any time.")
+        int | None,
+        typer.Option(help="How long before a call the fleet hears of it. Default: it knows from the start."),
     ] = None,
     firm: Annotated[
         bool | None, typer.Option(help="Find the firm power too, which is slower. Default: up to 50 cars.")

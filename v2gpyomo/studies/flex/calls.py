@@ -49,10 +49,18 @@ class Call:
     def steps(self) -> slice:
         return slice(self.start, self.end)
 
+    @property
+    def opposite(self) -> "Call":
+        return replace(self, direction="inject" if self.direction == "absorb" else "absorb")
+
     def deviation(self, change: Answer) -> float:
         """The kW that are paid for."""
         moved = self.sign * change.power[self.steps]
         return float(moved.min() if self.firm else moved.mean())
+
+    def firm_kw(self, change: Answer, price_per_mwh: float) -> float:
+        """Of a firm call. A negative price pays what is held in the other direction."""
+        return (-self.opposite.deviation(change) if price_per_mwh < 0 else self.deviation(change)) + 0.0
 
     def revenue(self, price_per_mwh: float, kw: float) -> float:
         return price_per_mwh / 1000 * self.dt * (self.end - self.start) * kw
@@ -61,7 +69,7 @@ class Call:
 def curve(
     call: Call, prices: Sequence[float], baseline: Answer, respond: Callable[[float], Answer]
 ) -> list[Answer]:
-    """The change from the baseline at each of some rising prices.
+    """The change from the baseline at each of some rising prices, from 0 up.
 
     The deviation never falls with the price, so where two prices give the same, those between need no solve.
     Each price then takes the best of all schedules found, and the baseline unless another really gains.
@@ -87,6 +95,19 @@ def curve(
     offers = [replace(change, cost=max(0.0, change.cost)) for change in offers]
     costs = np.array([change.cost for change in offers]) + noise * (deviations > 0)
     return [offers[int(np.argmin(costs - call.revenue(price, 1.0) * deviations))] for price in prices]
+
+
+def at_signed_prices(
+    curves: dict[Call, list[Answer]], sizes: list[float], prices: Sequence[float]
+) -> dict[Call, list[Answer]]:
+    """Curves over `prices`, from those over their `sizes`.
+
+    A charge on deviating in one direction is a payment for deviating in the other.
+    """
+    return {
+        call: [curves[call.opposite if price < 0 else call][sizes.index(abs(price))] for price in prices]
+        for call in curves
+    }
 
 
 def held_at_baseline(part: Part, powers: dict[str, np.ndarray], steps: int) -> Part:

@@ -20,8 +20,9 @@ from v2gpyomo.results.flexibility import ENVELOPE_COLUMNS
 from v2gpyomo.scenario.scenario import Scenario
 from v2gpyomo.studies.flex.bids import make_bids
 from v2gpyomo.studies.flex.calling import Caller
-from v2gpyomo.studies.flex.calls import SIGNS, Answer, Call
+from v2gpyomo.studies.flex.calls import SIGNS, Answer, Call, at_signed_prices
 from v2gpyomo.studies.flex.journal import Journal
+from v2gpyomo.studies.flex.notice import notice_note, steps_of_notice
 from v2gpyomo.studies.flex.slots import slots
 
 FIRM_BY_DEFAULT_CARS = 50
@@ -41,10 +42,12 @@ def flexibility(
 ) -> FlexResult:
     """How far the fleet leaves its baseline in each slot and direction, at each price per MWh.
 
+    prices: at a negative one, deviating in a direction costs money, so the fleet moves the other way.
     hours: only the slots in these local hours of the day.
     firm: also find `firm_kw`, at a solve of the whole fleet for each point. Default: up to 50 cars.
     journal: a file in which progress is kept, so that the same call resumes after an interruption.
     options: `slot_minutes`, `notice_minutes`, and those of `solve`. A time limit holds for each solve.
+        With no notice time, the fleet knows of each call from the start, and prepares for it.
     """
     scenario = with_options(scenario, options)
     config, prices = scenario.config, _checked(prices, hours)
@@ -62,9 +65,16 @@ def flexibility(
     wanted = list(dict.fromkeys([*calls, *(replace(call, firm=True) for call in held)]))
 
     alone = replace(scenario, config=without_fleet_blocks(config, keep_rows=True))
-    baseline, curves, notes = _sweep(
-        alone, wanted, prices, journal and Path(journal), progress or (lambda _: None)
+    sizes = sorted({abs(price) for price in prices})
+    baseline, found, notes = _sweep(
+        alone, wanted, sizes, journal and Path(journal), progress or (lambda _: None)
     )
+    curves = at_signed_prices(found, sizes, prices)
+    if prices[0] < 0:
+        notes.append(
+            "At a negative price the fleet pays for deviating in a direction, so it moves the other way: "
+            "its power is at most 0, and it makes no bid."
+        )
     if dropped := fleet_terms(config):
         notes.append(f"The baseline leaves out the fleet-level terms: {', '.join(dropped)}.")
     if not firm:
@@ -80,6 +90,7 @@ def flexibility(
         offered, note = make_bids(name, product, table(blocks[name]), len(scenario.vehicles))
         bids.append(offered)
         notes += [note] if note else []
+    notes.append(notice_note(scenario))
     profiles = baseline.plan.fleet_power + np.array(
         [change.power for call in calls for change in curves[call]]
     )
@@ -129,21 +140,20 @@ def _sweep(
 
 def _checked(prices: Sequence[float], hours: Sequence[int] | None) -> list[float]:
     try:
-        rising = sorted({float(price) for price in prices})
+        rising = sorted({float(price) + 0.0 for price in prices})
     except (TypeError, ValueError):
         rising = []
-    if not rising or not all(0 <= price < np.inf for price in rising):
-        raise InputError("prices must be one or more numbers of at least 0, per MWh, such as 10,130,250.")
+    if not rising or not all(map(isfinite, rising)):
+        raise InputError("prices must be one or more finite numbers, per MWh, such as -50,10,130.")
     if hours is not None and not all(hour in range(24) for hour in hours):
         raise InputError("hours must be whole numbers from 0 to 23, such as 0,12.")
     return rising
 
 
 def _calls(scenario: Scenario, minutes: int, hours: Sequence[int] | None) -> list[Call]:
-    notice = scenario.config.flex.notice_minutes
-    ahead = scenario.steps if notice is None else notice // round(scenario.dt * 60)
+    ahead = steps_of_notice(scenario)
     return [
-        Call(start, end, direction, scenario.dt, max(0, start - ahead))
+        Call(start, end, direction, scenario.dt, 0 if ahead is None else max(0, start - ahead))
         for start, end in slots(scenario, minutes, hours)
         for direction in SIGNS
     ]
@@ -163,10 +173,10 @@ def _rows(
             "direction": call.direction,
             "price_per_mwh": price,
         }
-        row["firm_kw"] = held.deviation(curves[held][at]) + 0.0 if held in curves else nan
+        row["firm_kw"] = held.firm_kw(curves[held][at], price) if held in curves else nan
         if call in curves:
             change = curves[call][at]
-            revenue = call.revenue(price, power := call.deviation(change) + 0.0)
+            revenue = call.revenue(price, power := call.deviation(change) + 0.0) + 0.0
             row |= {"power_kw": power, "revenue": revenue, "total_change": change.cost - revenue}
             row |= {"energy_cost_change": change.energy_cost, "shortfall_cost_change": change.shortfall_cost}
         rows.append(row)

@@ -1,0 +1,83 @@
+"""Notice times, negative prices and bids of any size, on fleets that can be worked out by hand."""
+
+import json
+
+import pandas as pd
+import pytest
+from operation_fleet import load_day, run, write_day
+
+import v2gpyomo
+from v2gpyomo.scenario.products import Product
+from v2gpyomo.studies.flex.bids import make_bids
+
+COLUMNS = (
+    "vehicle,station,capacity_kwh,initial_kwh,max_charge_kw,max_discharge_kw,charge_efficiency,"
+    "discharge_efficiency"
+)
+# With 2 kWh, and 3 kW to charge. It buys at 0.2 and sells at 0.1, so its baseline does nothing.
+NEARLY_EMPTY = {
+    "vehicles": f"{COLUMNS}\na,north,40,2,3,20,1,1",
+    "stations": "station,buy_price,sell_price\nnorth,0.2,0.1",
+}
+POOL = "[products.pool]\nblock_hours = 1\nmin_mw = 0\nstep_mw = 0\nmargin = 0\n"
+
+
+def injecting(result):
+    return result.envelope.query("direction == 'inject'").iloc[0]
+
+
+@pytest.mark.parametrize("method", ["auto", "monolithic"])
+@pytest.mark.parametrize(("notice", "kw"), [(None, 11), (600, 11), (120, 8), (90, 5), (59, 2), (0, 2)])
+def test_a_car_charges_ahead_only_once_it_has_heard_of_the_call(tmp_path, method, notice, kw):
+    """At 03:00 it feeds in its 2 kWh, and 3 kWh for each whole hour of notice."""
+    options = {} if notice is None else {"notice_minutes": notice}
+    result = v2gpyomo.flexibility(
+        load_day(tmp_path, POOL, **NEARLY_EMPTY), [500], [3], method=method, **options
+    )
+    row, bid = injecting(result), result.bids.query("direction == 'inject'").iloc[0]
+    assert (row["power_kw"], row["firm_kw"]) == pytest.approx((kw, kw), abs=1e-3)
+    assert row["total_change"] == pytest.approx(kw * (0.2 - 0.1 - 0.5), abs=1e-3)
+    assert bid["volume_mw"] == pytest.approx(kw / 1000, abs=2e-6)
+    assert ("No notice time is set" in result.notes[-1]) == (notice is None)
+    assert ("rounded down" in result.notes[-1]) == (notice in (90, 59))
+
+
+def test_a_negative_price_moves_the_fleet_the_other_way(tmp_path):
+    """It can inject its 2 kWh or absorb 3, and either costs 0.1 a kWh, as it buys dearer than it sells."""
+    folder, out = write_day(tmp_path / "fleet", POOL, **NEARLY_EMPTY), tmp_path / "offer"
+    options = ["--prices", "-150,-50,0,50,150", "--hours", 3, "--notice-minutes", 0, "--no-report"]
+    assert run("flex", folder, "--out", out, *options).exit_code == 0
+    result = v2gpyomo.read_flex(out)
+    for direction, kw in ("absorb", [-2, 0, 0, 0, 3]), ("inject", [-3, 0, 0, 0, 2]):
+        rows = result.envelope[result.envelope["direction"] == direction]
+        assert rows["price_per_mwh"].tolist() == [-150, -50, 0, 50, 150]
+        assert rows["power_kw"].tolist() == pytest.approx(kw, abs=1e-3)
+        assert rows["firm_kw"].tolist() == pytest.approx(kw, abs=1e-3)
+        assert rows["revenue"].tolist() == pytest.approx([0.15 * abs(each) for each in kw], abs=1e-3)
+        assert rows["total_change"].tolist() == pytest.approx([-0.05 * abs(each) for each in kw], abs=1e-3)
+    assert result.bids["price_per_mwh"].tolist() == [150, 150]
+    assert "until a call begins" in json.loads((out / "flex.json").read_text())["notes"][-1]
+
+
+def test_a_negative_price_pays_only_what_is_held_in_every_step(tmp_path):
+    """The car leaves in the second hour of the slot: 2 kWh are a mean of 1 kW, and nothing is firm."""
+    scenario = load_day(tmp_path, bookings="a,2024-06-04T01:00,2024-06-04T02:00,0", **NEARLY_EMPTY)
+    absorb = v2gpyomo.flexibility(scenario, [-150], [0], slot_minutes=120).envelope.iloc[0]
+    assert (absorb["power_kw"], absorb["firm_kw"]) == pytest.approx((-1, 0), abs=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("least", "step", "volumes", "words"),
+    [
+        (0, 0, [0.0018, 0.0135], None),
+        (0, 0.005, [0.01], None),
+        (0.002, 0, [0.0135], None),
+        (0, 0.027, [], "least size of 0.027 MW. That would take about 8 such cars"),
+    ],
+)
+def test_bids_of_any_size(least, step, volumes, words):
+    firm = pd.DataFrame({"price_per_mwh": [-10, 0, 10, 20], "firm_kw": [-4, 0, 2, 15]})
+    product = Product(block_hours=1, min_mw=least, step_mw=step, margin=0.1)
+    bids, note = make_bids("pool", product, firm.assign(start=0, end=1, direction="inject"), cars=4)
+    assert bids["volume_mw"].tolist() == pytest.approx(volumes)
+    assert words in note if words else note is None

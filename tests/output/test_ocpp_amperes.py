@@ -14,7 +14,7 @@ COLUMNS = "vehicle,station,capacity_kwh,initial_kwh,final_kwh,charge_efficiency,
 def charging(folder, *cars, station="north,,,", **tables):
     """Cars, given as "kW,phases,voltage", that charge as fast as they can from the start."""
     rows = [f"car{number},north,500,0,500,1,{car}" for number, car in enumerate(cars)]
-    stations = "station,Phases,voltage,max_import_kw\n" + station
+    stations = "station,Phases,Voltage (V),max_import_kw\n" + station
     return result_of(load_day(folder, vehicles="\n".join([COLUMNS, *rows]), stations=stations, **tables))
 
 

@@ -1,5 +1,6 @@
 """The optional columns of the vehicles and stations that only the export reads."""
 
+import re
 from collections.abc import Callable
 
 import numpy as np
@@ -13,6 +14,7 @@ RULES: dict[str, tuple[Callable[[pd.Series], pd.Series], str]] = {
     "phases": (lambda n: n.isin([0, 1, 2, 3]), "1, 2 or 3 (0 for DC)"),
     "voltage": (lambda n: n.between(90, 350), "the volts from phase to neutral (230 on a 400 V grid)"),
 }
+_VOLTS = re.compile(r"(?<=^voltage)[ _]*[(\[]?v[)\]]?$")  # as in "Voltage (V)"
 
 
 def stated(table: pd.DataFrame, noun: str, column: str, strict: bool = True) -> np.ndarray:
@@ -20,7 +22,7 @@ def stated(table: pd.DataFrame, noun: str, column: str, strict: bool = True) -> 
 
     Unless `strict`, a column that holds anything else is taken to be the user's own.
     """
-    header = next((name for name in table if name.lower() == column), None)
+    header = next((name for name in table if _VOLTS.sub("", name.lower()) == column), None)
     if header is None:
         return np.full(len(table), np.nan)
     cells = table[header].astype(object).fillna("").astype(str).str.strip()

@@ -17,6 +17,7 @@ DROPPED = {
     "exclusion": ("negative-price", None),
     "minimum_power": ("minimum-power", None),
     "chargers": ("one-charger", None),
+    "battery_edges": ("level-below-reserve", -16.0),
     "grid_connection": ("solar-above-limit", None),
     "terminal": ("arbitrage", 0.1 * (20 / 0.95 - 16) / 0.95 - 0.3 * 20),
     "shortfall": ("unreachable-departure", None),
@@ -47,6 +48,7 @@ BY_OWN_TEST = {
     "fleet_meter",
     "fleet_balance",
     "readiness",
+    "curtailment",
     "cuts",
     "meter_cut",
 }

@@ -2,7 +2,9 @@
 
 import v2gpyomo.model  # noqa: F401  (loads Pyomo the quick way)
 from v2gpyomo.blocks.battery import battery
+from v2gpyomo.blocks.battery_edges import battery_edges
 from v2gpyomo.blocks.chargers import chargers
+from v2gpyomo.blocks.curtailment import curtailment
 from v2gpyomo.blocks.cuts import cuts
 from v2gpyomo.blocks.discretisation import discretisation
 from v2gpyomo.blocks.energy_limits import energy_limits
@@ -38,8 +40,10 @@ PHYSICS = (
     trips,
     battery,
     exclusion,
+    battery_edges,
     minimum_power,
     chargers,
+    curtailment,
     grid_connection,
 )
 CLOSING = (power_balance, shortfall, terminal)

@@ -7,6 +7,8 @@ from v2gpyomo.model.declare import block, with_role
 def power_balance(model: pyo.AbstractModel) -> None:
     """The meter reads load, solar power, the cars that are there, and every power term (section II-B)."""
     terms = [term.local_name for term in with_role(model, "power")]
+    if model.component("curtailed_power") is not None:
+        terms.append("curtailed_power")
 
     @model.Expression(model.stations, model.steps, doc="All that is behind the meter [kW]")
     def behind_meter(m, s, t):

@@ -2,27 +2,60 @@
 
 import numpy as np
 
+from v2gpyomo.scenario.limits_in_force import meter_limits, region_limits
 from v2gpyomo.scenario.scenario import Scenario
+from v2gpyomo.scenario.trips import as_happened, cut_overlaps, inside_another
 
 _TOLERANCE = 1e-9
 
 
 def cautions(scenario: Scenario) -> list[str]:
-    return [*_base_beyond_limits(scenario), *_prices_above_penalties(scenario), *_no_trips(scenario)]
+    checks = (_base_beyond_limits, _prices_above_penalties, _overlaps, _no_trips)
+    return [warning for check in checks for warning in check(scenario)]
 
 
 def _base_beyond_limits(scenario: Scenario) -> list[str]:
+    places = {
+        "at station": (scenario.stations.index, scenario.station_profiles, meter_limits(scenario)),
+        "in region": (scenario.regions.index, scenario.region_profiles, region_limits(scenario)),
+    }
     found = []
-    for column, sign, cause in (("max_import_kw", 1, "load"), ("max_export_kw", -1, "solar power")):
-        limit = scenario.stations[column].to_numpy(float)
-        rows, steps = np.nonzero(sign * scenario.base_kw > limit[:, None] + _TOLERANCE)
-        if len(rows):
-            row, step, others = rows[0], steps[0], len(set(rows)) - 1
-            more = f" and {others:,} more" if others else ""
+    for place, (ids, given, (least, most)) in places.items():
+        for column, in_force, cause in (
+            ("max_import_kw", most, "load"),
+            ("max_export_kw", -least, "solar power"),
+        ):
+            limit = given(column)
+            rows, steps = np.nonzero(in_force > limit + _TOLERANCE)
+            if len(rows):
+                row, step, others = rows[0], steps[0], len(set(rows)) - 1
+                more = f" and {others:,} more" if others else ""
+                found.append(
+                    f'{place} "{ids[row]}"{more}, the {cause} alone passes the limit {column}: '
+                    f"{in_force[row, step]:g} kW against {limit[row, step]:g} kW at "
+                    f"{scenario.times[step].isoformat()}. The cars will not make it worse."
+                    + " If solar power can be turned down, set curtail to true."
+                    * (cause != "load")
+                )
+    return found
+
+
+def _overlaps(scenario: Scenario) -> list[str]:
+    rows = as_happened(scenario.bookings)
+    rows = rows[(rows["start"] < scenario.end) & (rows["end"] > scenario.times[0])]
+    rows = rows.sort_values(["start", "end"], kind="stable").reset_index(drop=True)
+    kinds = {
+        "overlaps the car's next one, and is cut at that one's start": cut_overlaps(rows)["end"]
+        < rows["end"],
+        "lies inside a longer one; the car stays away for that, and their energies add": inside_another(rows),
+    }
+    found = []
+    for what, which in kinds.items():
+        if which.any():
+            first, others = rows[which].iloc[0], int(which.sum()) - 1
             found.append(
-                f'at station "{scenario.stations.index[row]}"{more}, the '
-                f"{cause} alone passes the limit {column}: {abs(scenario.base_kw[row, step]):g} kW against "
-                f"{limit[row]:g} kW at {scenario.times[step].isoformat()}. The cars will not make it worse."
+                f'the booking of vehicle "{first["vehicle"]}" from {first["start"].isoformat()} {what}.'
+                + f" So it is with {others:,} more." * bool(others)
             )
     return found
 

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from v2gpyomo.results.plan import Plan
+from v2gpyomo.scenario.billing import billed_peaks
 from v2gpyomo.scenario.scenario import Scenario
 
 Keys = Mapping[str, Any]
@@ -68,12 +69,7 @@ def _peak_shaving(scenario: Scenario, plan: Plan, keys: Keys) -> float:
 
 
 def _demand_charge(scenario: Scenario, plan: Plan, keys: Keys) -> float:
-    peaks = np.maximum(float(keys.get("peak_kw", 0.0)), plan.station_power.max(axis=1))
-    if "peak_so_far_kw" in scenario.stations:
-        peaks = np.fmax(
-            peaks, pd.to_numeric(scenario.stations["peak_so_far_kw"], errors="coerce").to_numpy(float)
-        )
-    return float(keys["price"]) * peaks.sum()
+    return float(keys["price"]) * billed_peaks(scenario, keys, plan.station_power).sum()
 
 
 def _degradation(scenario: Scenario, plan: Plan, keys: Keys) -> float:

@@ -4,7 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from v2gpyomo.scenario.limits_in_force import meter_limits, region_limits
 from v2gpyomo.scenario.scenario import Scenario
+
+__all__ = ["Batteries", "batteries", "meter_limits", "region_limits", "trip_positions"]
 
 
 @dataclass(frozen=True)
@@ -16,6 +19,9 @@ class Batteries:
     discharge_loss: np.ndarray
     initial: np.ndarray
     capacity: np.ndarray
+    full: np.ndarray  # a step that charges ends at or below it
+    ceiling: np.ndarray
+    reserve: np.ndarray  # vehicles by steps + 1; a step that discharges ends at or above it
     floor: np.ndarray  # vehicles by steps + 1
 
 
@@ -26,22 +32,19 @@ def batteries(scenario: Scenario) -> Batteries:
     decay = scenario.dt / column("self_discharge_hours")
     # tau (1 - A), in a form that holds as tau goes to infinity
     hours = scenario.dt * np.divide(-np.expm1(-decay), decay, out=np.ones_like(decay), where=decay > 0)
-    reserve = np.minimum(column("min_kwh"), column("initial_kwh"))
+    left = np.exp(-decay[:, None] * np.arange(scenario.steps + 1))
+    full = scenario.max_kwh
     return Batteries(
         retention=np.exp(-decay),
         charge_gain=hours * column("charge_efficiency"),
         discharge_loss=hours / column("discharge_efficiency"),
         initial=column("initial_kwh"),
         capacity=column("capacity_kwh"),
-        floor=reserve[:, None] * np.exp(-decay[:, None] * np.arange(scenario.steps + 1)),
+        full=full,
+        ceiling=np.maximum(full, column("initial_kwh")),
+        reserve=column("min_kwh")[:, None] * left,
+        floor=np.minimum(column("min_kwh"), column("initial_kwh"))[:, None] * left,
     )
-
-
-def meter_limits(scenario: Scenario) -> tuple[np.ndarray, np.ndarray]:
-    """Least and most power, as stations by steps. Where the base breaks a limit, the base is the limit."""
-    most_export = scenario.stations["max_export_kw"].to_numpy(float)[:, None]
-    most_import = scenario.stations["max_import_kw"].to_numpy(float)[:, None]
-    return np.minimum(-most_export, scenario.base_kw), np.maximum(most_import, scenario.base_kw)
 
 
 def trip_positions(scenario: Scenario) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -7,7 +7,8 @@ from functools import cached_property
 import numpy as np
 
 from v2gpyomo.results.plan import Plan
-from v2gpyomo.results.verification.physics import batteries, meter_limits, trip_positions
+from v2gpyomo.results.verification.physics import batteries, meter_limits, region_limits, trip_positions
+from v2gpyomo.scenario.limits_in_force import curtailable_kw
 from v2gpyomo.scenario.scenario import Scenario
 
 TOLERANCE = 1e-4  # kW and kWh
@@ -40,6 +41,8 @@ def breaches(
     # No comparison means anything on arrays of the wrong shape, or with NaN.
     if unusable := list(replay.wrong_shapes()) or list(replay.missing_numbers()):
         return [Breach("numbers", message) for message in unusable]
+    if "energy_limits" in skip:  # the edges are those of its limits
+        skip = {*skip, "battery_edges"}
     return [
         Breach(block, message)
         for block, rule in RULES.items()
@@ -57,6 +60,7 @@ class _Replay:
         self.scenario, self.plan, self.extra_power, self.tolerance = scenario, plan, extra_power, tolerance
         self.batteries = batteries(scenario)
         self.powers = {"charge": plan.charge, "discharge": plan.discharge}
+        self.curtailed = np.zeros_like(scenario.base_kw) if plan.curtailed is None else plan.curtailed
 
     def wrong_shapes(self) -> Iterator[str]:
         cars, steps = len(self.scenario.vehicles), self.scenario.steps
@@ -70,6 +74,8 @@ class _Replay:
         for name, shape in shapes.items():
             if (found := np.shape(getattr(self.plan, name))) != shape:
                 yield f"{name} has the shape {found}, but the scenario needs {shape}"
+        if (found := np.shape(self.curtailed)) != shapes["station_power"]:
+            yield f"curtailed has the shape {found}, but the scenario needs {shapes['station_power']}"
 
     def missing_numbers(self) -> Iterator[str]:
         def missing(values: np.ndarray | float) -> np.ndarray:
@@ -78,7 +84,7 @@ class _Replay:
         for name, values in {**self.powers, "energy": self.plan.energy}.items():
             yield from self._cars(missing(values), f"{name} is not a finite number")
         yield from self._trips(missing(self.plan.shortfall), "shortfall is not a finite number")
-        power = missing(self.plan.station_power) + missing(self.extra_power)
+        power = missing(self.plan.station_power) + missing(self.extra_power) + missing(self.curtailed)
         yield from self._stations(power, "power is not a finite number")
 
     def battery(self) -> Iterator[str]:
@@ -105,7 +111,20 @@ class _Replay:
     def energy_limits(self) -> Iterator[str]:
         energy, battery = self.plan.energy, self.batteries
         yield from self._cars(battery.floor - energy, "energy is {:.6g} kWh below the reserve")
-        yield from self._cars(energy - battery.capacity[:, None], "energy is {:.6g} kWh above the capacity")
+        excess, limited = energy - battery.ceiling[:, None], (battery.ceiling < battery.capacity)[:, None]
+        yield from self._cars(excess * ~limited, "energy is {:.6g} kWh above the capacity")
+        yield from self._cars(excess * limited, "energy is {:.6g} kWh above max_kwh")
+
+    def battery_edges(self) -> Iterator[str]:
+        plan, battery = self.plan, self.batteries
+        low, high = (
+            (battery.initial < battery.reserve[:, 0])[:, None],
+            (battery.initial > battery.full)[:, None],
+        )
+        below = (battery.reserve - plan.energy)[:, 1:] * (low & (plan.discharge > self.tolerance))
+        above = (plan.energy[:, 1:] - battery.full[:, None]) * (high & (plan.charge > self.tolerance))
+        yield from self._cars(below, "discharges, and ends the step {:.6g} kWh below min_kwh")
+        yield from self._cars(above, "charges, and ends the step {:.6g} kWh above max_kwh")
 
     def trips(self) -> Iterator[str]:
         car, departure, _ = trip_positions(self.scenario)
@@ -146,9 +165,21 @@ class _Replay:
         yield from self._stations(self.plan.station_power - most, "imports {:.6g} kW above the limit")
         yield from self._stations(least - self.plan.station_power, "exports {:.6g} kW above the limit")
 
+    def regions(self) -> Iterator[str]:
+        least, most = region_limits(self.scenario)
+        power = self.scenario.region_members @ self.plan.station_power
+        yield from self._regions(power - most, "imports {:.6g} kW above the limit")
+        yield from self._regions(least - power, "exports {:.6g} kW above the limit")
+
+    def curtailment(self) -> Iterator[str]:
+        yield from self._stations(-self.curtailed, "curtailment is {:.6g} kW below zero")
+        excess = self.curtailed - curtailable_kw(self.scenario)
+        yield from self._stations(excess, "curtails {:.6g} kW more solar power than it may")
+
     def power_balance(self) -> Iterator[str]:
         cars = self.scenario.at_stations(self.plan.charge - self.plan.discharge)
-        error = np.abs(self.plan.station_power - self.scenario.base_kw - cars - self.extra_power)
+        base = self.scenario.base_kw + self.curtailed
+        error = np.abs(self.plan.station_power - base - cars - self.extra_power)
         yield from self._stations(error, "power is {:.6g} kW off what load, solar power and cars give")
 
     def _by_car(self, column: str) -> np.ndarray:
@@ -163,6 +194,9 @@ class _Replay:
 
     def _stations(self, excess: np.ndarray, rule: str) -> Iterator[str]:
         return self._cells("station", self.scenario.stations.index.tolist, excess, rule)
+
+    def _regions(self, excess: np.ndarray, rule: str) -> Iterator[str]:
+        return self._cells("region", self.scenario.regions.index.tolist, excess, rule)
 
     def _cells(self, noun: str, ids: Callable[[], list[str]], excess: np.ndarray, rule: str) -> Iterator[str]:
         broken = excess > self.tolerance
@@ -181,11 +215,14 @@ class _Replay:
 RULES: dict[str, Callable[[_Replay], Iterator[str]]] = {
     "battery": _Replay.battery,
     "energy_limits": _Replay.energy_limits,
+    "battery_edges": _Replay.battery_edges,
     "trips": _Replay.trips,
     "power_limits": _Replay.power_limits,
     "exclusion": _Replay.exclusion,
     "minimum_power": _Replay.minimum_power,
     "chargers": _Replay.chargers,
     "grid_connection": _Replay.grid_connection,
+    "regions": _Replay.regions,
+    "curtailment": _Replay.curtailment,
     "power_balance": _Replay.power_balance,
 }

@@ -1,0 +1,41 @@
+import numpy as np
+import pyomo.core as pyo
+
+from v2gpyomo.model.declare import block
+from v2gpyomo.model.sources import from_scenario, scenario_members, scenario_set
+from v2gpyomo.scenario.limits_in_force import curtailable_kw
+from v2gpyomo.scenario.scenario import Scenario
+
+
+def _curtails(scenario: Scenario) -> np.ndarray:
+    return curtailable_kw(scenario).any(axis=1)
+
+
+@block(vectorised=True)
+def curtailment(model: pyo.AbstractModel) -> None:
+    """A station with `curtail` may turn its solar power down, at no cost (not in the paper).
+
+    Any other station gets no variable.
+    """
+    model.curtailable = from_scenario(
+        model.stations, model.steps, read=curtailable_kw, doc="Solar power that may be turned down [kW]"
+    )
+    model.curtailing = scenario_set(
+        model.stations,
+        model.steps,
+        read=lambda scenario: np.repeat(_curtails(scenario)[:, None], scenario.steps, axis=1),
+        doc="The steps of the stations that have any",
+    )
+    model.inverter = scenario_members(
+        model.stations,
+        of=model.stations,
+        read=lambda scenario: (np.flatnonzero(_curtails(scenario)),) * 2,
+        doc="The station itself if it has any, and else empty",
+    )
+    model.curtailed = pyo.Var(
+        model.curtailing, bounds=lambda m, s, t: (0, m.curtailable[s, t]), doc="Solar power given up [kW]"
+    )
+
+    @model.Expression(model.stations, model.steps, doc="The same at every station; it adds to the meter [kW]")
+    def curtailed_power(m, s, t):
+        return sum(m.curtailed[i, t] for i in m.inverter[s])

@@ -48,6 +48,7 @@ BY_OWN_TEST = {
     "fleet_meter",
     "fleet_balance",
     "readiness",
+    "later_trips",
     "curtailment",
     "cuts",
     "meter_cut",

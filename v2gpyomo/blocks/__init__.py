@@ -22,6 +22,7 @@ from v2gpyomo.blocks.terms.energy_cost import energy_cost
 from v2gpyomo.blocks.terms.fast_charging import fast_charging
 from v2gpyomo.blocks.terms.flexibility_call import flexibility_call
 from v2gpyomo.blocks.terms.intraday_cost import intraday_cost
+from v2gpyomo.blocks.terms.later_trips import later_trips
 from v2gpyomo.blocks.terms.peak_shaving import peak_shaving
 from v2gpyomo.blocks.terms.readiness import readiness
 from v2gpyomo.blocks.terms.self_consumption import self_consumption
@@ -55,6 +56,7 @@ TERMS = (
     demand_charge,
     degradation,
     readiness,
+    later_trips,
     intraday_cost,
     tracking,
     flexibility_call,

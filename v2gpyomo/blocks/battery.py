@@ -15,7 +15,7 @@ def battery(model: pyo.AbstractModel) -> None:
     def energy_balance(m, v, t):
         return m.energy[v, t + 1] == (
             m.retention[v] * m.energy[v, t]
-            + m.charge_gain[v] * m.charge[v, t]
-            - m.discharge_loss[v] * m.discharge[v, t]
+            + m.step_share[t] * m.charge_gain[v] * m.charge[v, t]
+            - m.step_share[t] * m.discharge_loss[v] * m.discharge[v, t]
             - m.trip_drop[v, t]
         )

@@ -8,6 +8,7 @@ from v2gpyomo.results.plan import Plan
 from v2gpyomo.results.verification.physics import batteries, meter_limits, region_limits, trip_positions
 from v2gpyomo.scenario.limits_in_force import curtail_to_limits, inner_first
 from v2gpyomo.scenario.scenario import Scenario
+from v2gpyomo.scenario.step_shares import step_shares
 
 _NEGLIGIBLE_KW = 1e-9
 
@@ -25,7 +26,7 @@ def charge_on_arrival(scenario: Scenario, *, to_full: bool = False) -> Plan:
 
     It stops at `final_kwh` or at what its coming trip needs, whichever is more, so that it buys no more
     energy than an optimal schedule must. With `to_full` it fills the battery.
-    Where the chargers or the power of a station or region do not suffice, the car that leaves first is served first.
+    Where chargers, or a station's or region's power, do not suffice, the car that leaves first goes first.
     """
     fleet = _Fleet(scenario)
     full = np.broadcast_to(fleet.battery.full[:, None], scenario.location.shape)
@@ -38,6 +39,7 @@ class _Fleet:
     def __init__(self, scenario: Scenario) -> None:
         self.scenario, self.battery = scenario, batteries(scenario)
         self.headroom = meter_limits(scenario)[1] - scenario.base_kw
+        self.gain = self.battery.charge_gain[:, None] * step_shares(scenario)
         self.tiers = _region_tiers(scenario)
         self.chargers = scenario.stations["chargers"].to_numpy(float)
         self.least_kw = scenario.vehicles["min_charge_kw"].to_numpy(float)
@@ -59,7 +61,7 @@ class _Fleet:
         final = scenario.vehicles["final_kwh"].to_numpy(float)
         headroom = np.min([self.headroom, *(room[region] for region, room in self.tiers)], axis=0)
         most_kw = np.minimum(self.most_kw, headroom[scenario.location, np.arange(scenario.steps)])
-        most_gain = battery.charge_gain[:, None] * most_kw
+        most_gain = self.gain * most_kw
         most_gain[self.car, self.arrival - 1] -= self.draw
         least = battery.floor.copy()
         least[self.car, self.departure] = self.need
@@ -78,11 +80,11 @@ class _Fleet:
         energy[:, 0] = battery.initial
         shortfall = np.zeros(len(self.need))
         for step in range(scenario.steps):
-            kept = battery.retention * energy[:, step]
-            wish = (goals[:, step] - kept) / battery.charge_gain
-            room = np.minimum((battery.full - kept) / battery.charge_gain, self.most_kw[:, step])
+            kept, gain = battery.retention * energy[:, step], self.gain[:, step]
+            wish = (goals[:, step] - kept) / gain
+            room = np.minimum((battery.full - kept) / gain, self.most_kw[:, step])
             charge[:, step] = self._share_stations(step, wish, room)
-            energy[:, step + 1] = kept + battery.charge_gain * charge[:, step]
+            energy[:, step + 1] = kept + gain * charge[:, step]
 
             back = np.flatnonzero(self.arrival == step + 1)
             car = self.car[back]

@@ -41,7 +41,8 @@ def _base_beyond_limits(scenario: Scenario) -> list[str]:
 
 
 def _overlaps(scenario: Scenario) -> list[str]:
-    rows = as_happened(scenario.bookings)
+    # A booking that is there twice has a warning of its own.
+    rows = as_happened(scenario.bookings).drop_duplicates(["vehicle", "start", "end"])
     rows = rows[(rows["start"] < scenario.end) & (rows["end"] > scenario.times[0])]
     rows = rows.sort_values(["start", "end"], kind="stable").reset_index(drop=True)
     kinds = {

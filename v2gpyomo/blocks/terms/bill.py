@@ -31,10 +31,10 @@ def declare_bill(
         return imported(m, *i) <= power(m, *i) - np.minimum(reach(m, *i)[0], 0) * (1 - importing(m, *i))
 
     def at_sell_price(m, *i):
-        return m.dt * sell(m, *i) * power(m, *i)
+        return m.dt * m.step_share[i[-1]] * sell(m, *i) * power(m, *i)
 
     def import_premium(m, *i):
-        return m.dt * (buy(m, *i) - sell(m, *i)) * imported(m, *i)
+        return m.dt * m.step_share[i[-1]] * (buy(m, *i) - sell(m, *i)) * imported(m, *i)
 
     spread = add("spread", subset(*index, where=lambda *at: buy(*at) != sell(*at), doc="Buy and sell differ"))
     inverted = add("inverted", subset(*index, where=lambda *at: buy(*at) < sell(*at), doc="Sell above buy"))

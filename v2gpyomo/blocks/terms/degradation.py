@@ -11,4 +11,4 @@ def degradation(model: pyo.AbstractModel) -> None:
 
     @cost(model, model.vehicles, model.steps, doc="Price of the wear")
     def wear_cost(m, v, t):
-        return m.wear_price * m.dt * m.discharge[v, t]
+        return m.wear_price * m.dt * m.step_share[t] * m.discharge[v, t]

@@ -119,7 +119,7 @@ def _declare_calendar(model: pyo.AbstractModel) -> None:
 
     @model.Param(model.stations, doc="That part, where the energy drawn in it is known [steps]")
     def steps_before(m, s):
-        return m.interval_elapsed * (m.interval_so_far[s] > -np.inf)
+        return (m.interval_so_far[s] > -np.inf) * 1.0 * m.interval_elapsed
 
     @model.Param(model.stations, doc="That energy, or else 0 [kWh]")
     def drawn_before(m, s):

@@ -14,4 +14,5 @@ def fast_charging(model: pyo.AbstractModel) -> None:
 
     @cost(model, model.vehicles, model.steps, doc="Energy moved, weighted by its delay")
     def delay_cost(m, v, t):
-        return m.delay_weight * m.dt * ((t + 1) / m.step_count) ** 2 * (m.charge[v, t] + m.discharge[v, t])
+        delay = ((t + 1) / m.step_count) ** 2
+        return m.delay_weight * m.dt * m.step_share[t] * delay * (m.charge[v, t] + m.discharge[v, t])

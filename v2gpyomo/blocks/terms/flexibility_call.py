@@ -26,4 +26,4 @@ def flexibility_call(model: pyo.AbstractModel) -> None:
 
     @cost(model, model.called, doc="Price of the miss")
     def call_cost(m, t):
-        return m.call_price / 1000 * m.dt * m.miss[t]
+        return m.call_price / 1000 * m.dt * m.step_share[t] * m.miss[t]

@@ -16,4 +16,4 @@ def self_consumption(model: pyo.AbstractModel) -> None:
 
     @cost(model, model.stations, model.steps, doc="Weighted energy drawn")
     def import_cost(m, s, t):
-        return m.import_weight * m.dt * m.grid_import[s, t]
+        return m.import_weight * m.dt * m.step_share[t] * m.grid_import[s, t]

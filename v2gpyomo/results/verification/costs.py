@@ -9,7 +9,9 @@ import pandas as pd
 
 from v2gpyomo.results.plan import Plan
 from v2gpyomo.scenario.billing import billed_peaks
+from v2gpyomo.scenario.due_energy import due_kwh
 from v2gpyomo.scenario.scenario import Scenario
+from v2gpyomo.scenario.step_shares import step_shares
 
 Keys = Mapping[str, Any]
 
@@ -36,13 +38,26 @@ def steps_of_call(scenario: Scenario, keys: Keys) -> np.ndarray:
     return (scenario.times >= moment(keys["start"])) & (scenario.times < moment(keys["end"]))
 
 
-def _bill(power: np.ndarray, buy: np.ndarray, sell: np.ndarray, dt: float) -> float:
-    return dt * np.sum(buy * np.maximum(power, 0) + sell * np.minimum(power, 0))
+def _over_time(scenario: Scenario, values: np.ndarray) -> float:
+    """The sum of values by step, each times the hours that its step lasts."""
+    return scenario.dt * np.sum(values * step_shares(scenario))
+
+
+def _bill(scenario: Scenario, power: np.ndarray, buy: np.ndarray, sell: np.ndarray) -> float:
+    return _over_time(scenario, buy * np.maximum(power, 0) + sell * np.minimum(power, 0))
+
+
+def _price_of_lack(scenario: Scenario, missing: np.ndarray) -> float:
+    model = scenario.config.model
+    return np.sum(model.shortfall_price * missing + model.shortfall_quadratic * missing**2)
 
 
 def _shortfall(scenario: Scenario, plan: Plan, keys: Keys) -> float:
-    model = scenario.config.model
-    return np.sum(model.shortfall_price * plan.shortfall + model.shortfall_quadratic * plan.shortfall**2)
+    return _price_of_lack(scenario, plan.shortfall)
+
+
+def _later_trips(scenario: Scenario, plan: Plan, keys: Keys) -> float:
+    return _price_of_lack(scenario, np.maximum(due_kwh(scenario) - plan.energy[:, -1], 0))
 
 
 def _terminal(scenario: Scenario, plan: Plan, keys: Keys) -> float:
@@ -52,16 +67,16 @@ def _terminal(scenario: Scenario, plan: Plan, keys: Keys) -> float:
 
 def _energy_cost(scenario: Scenario, plan: Plan, keys: Keys) -> float:
     buy, sell = scenario.station_profiles("buy_price"), scenario.station_profiles("sell_price")
-    return _bill(plan.station_power, buy, sell, scenario.dt)
+    return _bill(scenario, plan.station_power, buy, sell)
 
 
 def _self_consumption(scenario: Scenario, plan: Plan, keys: Keys) -> float:
-    return scenario.dt * np.maximum(plan.station_power, 0).sum()
+    return _over_time(scenario, np.maximum(plan.station_power, 0))
 
 
 def _fast_charging(scenario: Scenario, plan: Plan, keys: Keys) -> float:
     lateness = (np.arange(1, scenario.steps + 1) / scenario.steps) ** 2
-    return scenario.dt * np.sum(lateness * (plan.charge + plan.discharge))
+    return _over_time(scenario, lateness * (plan.charge + plan.discharge))
 
 
 def _peak_shaving(scenario: Scenario, plan: Plan, keys: Keys) -> float:
@@ -73,7 +88,7 @@ def _demand_charge(scenario: Scenario, plan: Plan, keys: Keys) -> float:
 
 
 def _degradation(scenario: Scenario, plan: Plan, keys: Keys) -> float:
-    return float(keys["price"]) * scenario.dt * plan.discharge.sum()
+    return float(keys["price"]) * _over_time(scenario, plan.discharge)
 
 
 def _readiness(scenario: Scenario, plan: Plan, keys: Keys) -> float:
@@ -83,7 +98,7 @@ def _readiness(scenario: Scenario, plan: Plan, keys: Keys) -> float:
 
 def _intraday_cost(scenario: Scenario, plan: Plan, keys: Keys) -> float:
     buy, sell = scenario.profile(keys.get("buy_price", 0.0)), scenario.profile(keys.get("sell_price", 0.0))
-    return _bill(plan.fleet_power, buy, sell, scenario.dt)
+    return _bill(scenario, plan.fleet_power, buy, sell)
 
 
 def _tracking(scenario: Scenario, plan: Plan, keys: Keys) -> float:
@@ -92,7 +107,9 @@ def _tracking(scenario: Scenario, plan: Plan, keys: Keys) -> float:
 
 def _flexibility_call(scenario: Scenario, plan: Plan, keys: Keys) -> float:
     deviation = np.abs(plan.fleet_power - scenario.profile(keys.get("reference_kw", 0.0)))
-    return float(keys["price_per_mwh"]) / 1000 * scenario.dt * deviation[steps_of_call(scenario, keys)].sum()
+    return (
+        float(keys["price_per_mwh"]) / 1000 * _over_time(scenario, deviation * steps_of_call(scenario, keys))
+    )
 
 
 TERMS: dict[str, Callable[[Scenario, Plan, Keys], float]] = {
@@ -103,6 +120,7 @@ TERMS: dict[str, Callable[[Scenario, Plan, Keys], float]] = {
     "demand_charge": _demand_charge,
     "degradation": _degradation,
     "readiness": _readiness,
+    "later_trips": _later_trips,
     "intraday_cost": _intraday_cost,
     "tracking": _tracking,
     "flexibility_call": _flexibility_call,

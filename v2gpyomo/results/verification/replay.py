@@ -10,6 +10,7 @@ from v2gpyomo.results.plan import Plan
 from v2gpyomo.results.verification.physics import batteries, meter_limits, region_limits, trip_positions
 from v2gpyomo.scenario.limits_in_force import curtailable_kw
 from v2gpyomo.scenario.scenario import Scenario
+from v2gpyomo.scenario.step_shares import step_shares
 
 TOLERANCE = 1e-4  # kW and kWh
 
@@ -93,6 +94,7 @@ class _Replay:
         yield from self._cars(start_error, "energy differs from initial_kwh by {:.6g} kWh")
 
         gain = battery.charge_gain[:, None] * plan.charge - battery.discharge_loss[:, None] * plan.discharge
+        gain *= step_shares(self.scenario)
         car, _, arrival = trip_positions(self.scenario)
         gain[car, arrival - 1] += plan.shortfall - self.scenario.trips["draw_kwh"].to_numpy(float)
         error = plan.energy[:, 1:] - battery.retention[:, None] * plan.energy[:, :-1] - gain

@@ -27,6 +27,8 @@ def show_summary(result: "Result") -> None:
         say()
     if result.saving is not None:
         say(wording.saving(result))
+    for finding in wording.findings(result):
+        say(finding)
     say(wording.trips_at_risk(result))
     short = result.short_trips
     for trip in short.head(_TRIPS_SHOWN).itertuples():

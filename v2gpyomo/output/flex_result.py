@@ -1,7 +1,9 @@
 """What `flexibility` returns, and its folder."""
 
 import json
+from datetime import datetime
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import pandas as pd
 
@@ -14,6 +16,9 @@ from v2gpyomo.output.stored_table import StoredTable
 from v2gpyomo.output.writing import write_files
 from v2gpyomo.results.flexibility import BID_COLUMNS, ENVELOPE_COLUMNS, Flexibility
 from v2gpyomo.results.outcome import FORMAT
+
+if TYPE_CHECKING:
+    from plotly.graph_objects import Figure
 
 
 class FlexResult(Flexibility):
@@ -36,6 +41,24 @@ class FlexResult(Flexibility):
 
                 write_report(folder / "report.html", self.baseline, self)
         return Path(out)
+
+    def figure(
+        self,
+        name: str,
+        *,
+        vehicle: str | None = None,
+        slot: datetime | str | None = None,
+        region: str | None = None,
+    ) -> "Figure":
+        """One of the report's figures, such as "envelope", as a Plotly figure."""
+        from v2gpyomo.output.report import figure
+
+        return figure(self, name, vehicle, slot, region)
+
+    def _repr_html_(self) -> str:
+        from v2gpyomo.output.report.notebook import flex_html
+
+        return flex_html(self)
 
 
 def read_flex(folder: str | Path) -> FlexResult:

@@ -1,10 +1,14 @@
 """What a solve returns."""
 
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from v2gpyomo.files.folder import whole_folder
 from v2gpyomo.output.writing import write_files
 from v2gpyomo.results.outcome import Outcome
+
+if TYPE_CHECKING:
+    from plotly.graph_objects import Figure
 
 
 class Result(Outcome):
@@ -19,3 +23,14 @@ class Result(Outcome):
 
                 write_report(folder / "report.html", self)
         return Path(out)
+
+    def figure(self, name: str, *, vehicle: str | None = None, region: str | None = None) -> "Figure":
+        """One of the report's figures, such as "fleet_power", as a Plotly figure."""
+        from v2gpyomo.output.report import figure
+
+        return figure(self, name, vehicle, region=region)
+
+    def _repr_html_(self) -> str:
+        from v2gpyomo.output.report.notebook import result_html
+
+        return result_html(self)

@@ -80,6 +80,11 @@ def trips(scenario: Scenario, plan: Plan) -> pd.DataFrame:
     return table[["vehicle", "start", "end", *energies]].astype(dict.fromkeys(energies, float))
 
 
+def solar_kw(scenario: Scenario) -> np.ndarray:
+    """The solar power before any is curtailed, as stations by steps."""
+    return scenario.station_profiles("load_kw") - scenario.base_kw
+
+
 def station_names(scenario: Scenario) -> pd.Index:
     """Ids by `scenario.location`: the last one is empty, for the -1 of a car that is away."""
     return pd.Index([*scenario.stations.index, ""])

@@ -10,7 +10,9 @@ from v2gpyomo.errors import InputError, did_you_mean
 from v2gpyomo.files.folder import sealed_file
 from v2gpyomo.output.report import flex_figures
 from v2gpyomo.output.report.close_up import cars_by_interest
-from v2gpyomo.output.report.page import render, schedule_figures
+from v2gpyomo.output.report.makers import Makers, drawn, schedule_makers
+from v2gpyomo.output.report.page import render
+from v2gpyomo.output.report.style import Spec
 from v2gpyomo.results.outcome import Outcome
 
 if TYPE_CHECKING:
@@ -28,26 +30,59 @@ def write_report(path: str | Path, result: Outcome, flex: "Flexibility | None" =
 
 
 def figures(
-    result: "Outcome | Flexibility", *, vehicle: str | None = None, slot: datetime | str | None = None
+    result: "Outcome | Flexibility",
+    *,
+    vehicle: str | None = None,
+    slot: datetime | str | None = None,
+    region: str | None = None,
 ) -> dict[str, "Figure"]:
     """The report's figures by name, as Plotly figures.
 
-    `vehicle` is the car of the close-up. For a flexibility result, `slot` is the start of the slot whose
-    calls are shown: by default the one nearest to noon.
+    `vehicle` and `region` are those of the close-ups. For a flexibility result, `slot` is the start of the
+    slot whose calls are shown: by default the one nearest to noon.
     """
+    return {name: _plotly(spec) for name, spec in drawn(_makers(result, vehicle, slot, region)).items()}
+
+
+def figure(
+    result: "Outcome | Flexibility",
+    name: str,
+    vehicle: str | None = None,
+    slot: datetime | str | None = None,
+    region: str | None = None,
+) -> "Figure":
+    """One of `figures`. The others are not built."""
+    makers = _makers(result, vehicle, slot, region)
+    if name in makers and (spec := makers[name]()):
+        return _plotly(spec)
+    known = list(drawn(makers))
+    hint = did_you_mean(name, known) if name not in makers else ""
+    raise InputError(f'this result has no figure "{name}".{hint} It has: {", ".join(known)}.')
+
+
+def _plotly(spec: Spec) -> "Figure":
     from plotly.graph_objects import Figure
 
+    return Figure(spec).update_layout(template="none")
+
+
+def _makers(
+    result: "Outcome | Flexibility", vehicle: str | None, slot: datetime | str | None, region: str | None
+) -> Makers:
     baseline = result if isinstance(result, Outcome) else result.baseline
     cars = baseline.scenario.vehicles.index
-    if vehicle is not None and vehicle not in cars:
-        raise InputError(f'there is no vehicle "{vehicle}".{did_you_mean(str(vehicle), cars)}')
-    specs, _ = schedule_figures(
-        baseline, cars_by_interest(baseline)[0] if vehicle is None else cars.get_loc(vehicle)
-    )
+    for kind, chosen, ids in (
+        ("vehicle", vehicle, cars),
+        ("region", region, baseline.scenario.regions.index),
+    ):
+        if chosen is not None and chosen not in ids:
+            raise InputError(f'there is no {kind} "{chosen}".{did_you_mean(str(chosen), ids)}')
+    car = cars_by_interest(baseline)[0] if vehicle is None else cars.get_loc(vehicle)
+    makers = schedule_makers(baseline, car, region)
     if not isinstance(result, Outcome):
-        specs["envelope"] = flex_figures.envelope(result)
-        specs |= flex_figures.slot_figures(result, _chosen_slot(result, slot))
-    return {name: Figure(spec).update_layout(template="none") for name, spec in specs.items()}
+        makers["envelope"] = lambda: flex_figures.envelope(result)
+        makers |= flex_figures.slot_makers(result, _chosen_slot(result, slot))
+    return makers
 
 
 def _chosen_slot(flex: "Flexibility", slot: datetime | str | None) -> pd.Timestamp:

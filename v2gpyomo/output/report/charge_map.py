@@ -5,18 +5,18 @@ import numpy as np
 from v2gpyomo.output.report import style
 from v2gpyomo.output.report.style import Spec, TimeAxis, axis, figure, text
 from v2gpyomo.results.outcome import SHORT_KWH, Outcome
+from v2gpyomo.scenario.scenario import Scenario
 
 _MOST_CELLS, _MOST_COLUMNS = 160_000, 672
 _MOST_NAMES = 40
 
 
-def charge_map(result: Outcome) -> tuple[Spec, str]:
-    """The figure, and a sentence on what was left out to keep it small (or nothing)."""
+def charge_map(result: Outcome) -> Spec:
     scenario, time = result.scenario, TimeAxis(result.scenario)
-    steps_each = -(-scenario.steps // _MOST_COLUMNS)
+    steps_each, most_cars = _size(scenario)
     columns = np.arange(0, scenario.steps, steps_each)
     short = scenario.trips[result.plan.shortfall > SHORT_KWH]
-    rows = _cars_to_show(scenario.parked, _MOST_CELLS // len(columns))
+    rows = _cars_to_show(scenario.parked, most_cars)
     short = short[short["row"].isin(rows)].head(1000)
 
     capacity = scenario.vehicles["capacity_kwh"].to_numpy(float)[rows, None]
@@ -42,18 +42,7 @@ def charge_map(result: Outcome) -> tuple[Spec, str]:
         "hoverongaps": False,
         "hovertemplate": "%{y}<br>%{x}<br>%{z:.0f}% charged<extra></extra>",
     }
-    away_key = {"color": style.AWAY, "symbol": "square", "size": 14}
-    traces = [
-        heatmap,
-        {
-            "type": "scatter",
-            "mode": "markers",
-            "name": "On a trip",
-            "x": [None],
-            "y": [None],
-            "marker": away_key,
-        },
-    ]
+    traces = [heatmap, style.legend_key("On a trip", style.AWAY)]
     if len(short):
         traces.append(
             {
@@ -71,7 +60,7 @@ def charge_map(result: Outcome) -> tuple[Spec, str]:
                 "hovertemplate": "%{y} leaves short<br>%{x}<extra></extra>",
             }
         )
-    spec = figure(
+    return figure(
         traces,
         min(540, 150 + 26 * len(rows)),
         xaxis=time.axis(showgrid=False),
@@ -87,12 +76,23 @@ def charge_map(result: Outcome) -> tuple[Spec, str]:
         hovermode="closest",
         showlegend=True,
     )
+
+
+def left_out(scenario: Scenario) -> str:
+    """A sentence on what the map leaves out to stay small, or nothing."""
+    steps_each, cars = _size(scenario)
     notes = []
-    if len(rows) < len(scenario.vehicles):
-        notes.append(f"An even sample of {len(rows):,} of the {len(scenario.vehicles):,} cars is shown.")
+    if cars < len(scenario.vehicles):
+        notes.append(f"An even sample of {cars:,} of the {len(scenario.vehicles):,} cars is shown.")
     if steps_each > 1:
         notes.append(f"Each cell is the mean of {steps_each} steps.")
-    return spec, " ".join(notes)
+    return " ".join(notes)
+
+
+def _size(scenario: Scenario) -> tuple[int, int]:
+    """The steps in a cell, and the most cars."""
+    steps_each = -(-scenario.steps // _MOST_COLUMNS)
+    return steps_each, _MOST_CELLS // -(-scenario.steps // steps_each)
 
 
 def _cars_to_show(parked: np.ndarray, most: int) -> np.ndarray:

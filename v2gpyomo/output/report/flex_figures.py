@@ -1,5 +1,6 @@
 """What the fleet can sell: the paper's Figures 6 to 9."""
 
+from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -71,13 +72,17 @@ def envelope(flex: "Flexibility") -> Spec:
 
 
 def slot_figures(flex: "Flexibility", start: pd.Timestamp) -> dict[str, Spec]:
+    return {name: make() for name, make in slot_makers(flex, start).items()}
+
+
+def slot_makers(flex: "Flexibility", start: pd.Timestamp) -> dict[str, Callable[[], Spec]]:
     calls = flex.envelope.assign(profile=np.arange(len(flex.envelope)))
     calls = calls[calls["start"] == start].sort_values("price_per_mwh")
     by_direction = dict(list(calls.groupby("direction")))
     return {
-        "response": _response(flex, start, by_direction),
-        "price_curve": _price_curve(flex, by_direction),
-        "call_costs": _call_costs(flex, by_direction),
+        "response": lambda: _response(flex, start, by_direction),
+        "price_curve": lambda: _price_curve(flex, by_direction),
+        "call_costs": lambda: _call_costs(flex, by_direction),
     }
 
 

@@ -9,9 +9,11 @@ import jinja2
 import numpy as np
 
 from v2gpyomo import __version__
-from v2gpyomo.output.report import fleet_figures, flex_figures, headlines
-from v2gpyomo.output.report.charge_map import charge_map
-from v2gpyomo.output.report.close_up import close_up, packed_tracks
+from v2gpyomo.output.report import flex_figures, headlines
+from v2gpyomo.output.report.charge_map import left_out
+from v2gpyomo.output.report.close_up import packed_tracks
+from v2gpyomo.output.report.grid_figures import MOST_REGIONS
+from v2gpyomo.output.report.makers import drawn, schedule_makers
 from v2gpyomo.output.report.style import Spec, text
 from v2gpyomo.results import wording
 from v2gpyomo.results.outcome import Outcome
@@ -24,24 +26,9 @@ _MOST_SLOT_BYTES = 1_200_000
 _MOST_ROWS = 200
 
 
-def schedule_figures(result: Outcome, car: int) -> tuple[dict[str, Spec], str]:
-    """The figures of a schedule by name, and what the map of the state of charge leaves out."""
-    state_of_charge, left_out = charge_map(result)
-    specs = {
-        "fleet_power": fleet_figures.fleet_power(result),
-        "state_of_charge": state_of_charge,
-        "close_up": close_up(result, car),
-        "costs": fleet_figures.costs(result),
-        "convergence": fleet_figures.convergence(result),
-        "use_by_car": fleet_figures.use_by_car(result.scenario),
-        "use_by_hour": fleet_figures.use_by_hour(result.scenario),
-    }
-    return {name: spec for name, spec in specs.items() if spec is not None}, left_out
-
-
 def render(result: Outcome, flex: "Flexibility | None") -> str:
     cars, tracks = packed_tracks(result)
-    specs, map_note = schedule_figures(result, cars[0])
+    specs = drawn(schedule_makers(result, cars[0]))
     for trace in specs["close_up"]["data"]:
         trace["y"] = []  # the page takes them from the tracks
     offered = result.scenario.vehicles.iloc[cars].assign(track=np.arange(len(cars)))
@@ -58,9 +45,14 @@ def render(result: Outcome, flex: "Flexibility | None") -> str:
         specs["envelope"] = flex_figures.envelope(flex)
         slots, data["slots"] = _slots_that_fit(flex)
 
-    templates = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True)
+    templates = jinja2.Environment(
+        loader=jinja2.FunctionLoader(_asset),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+    )
     templates.filters["amount"] = wording.amount
-    return templates.from_string(_asset("page.html")).render(
+    return templates.get_template("page.html").render(
         result=result,
         flex=flex,
         currency=result.scenario.config.currency,
@@ -69,7 +61,9 @@ def render(result: Outcome, flex: "Flexibility | None") -> str:
         short_trips=result.short_trips,
         most_rows=_MOST_ROWS,
         figures=specs,
-        map_note=map_note,
+        map_note=left_out(result.scenario),
+        wording=wording,
+        most_regions=MOST_REGIONS,
         stations=stations,
         cars_offered=len(cars),
         slots=slots,

@@ -13,7 +13,15 @@ Spec = dict[str, Any]
 # Okabe and Ito's colours, which colour-blind readers can tell apart. Lines differ in their dashes too.
 BLUE, ORANGE, GREEN, RED, PURPLE, SKY = "#0072B2", "#E69F00", "#009E73", "#D55E00", "#CC79A7", "#56B4E9"
 INK, GREY, GRID, AWAY = "#1c2733", "#76828f", "#e7ebef", "#f6e3bd"
-FILLED: Spec = {"fill": "tozeroy", "fillcolor": "rgba(0,114,178,0.14)"}
+MOST_POINTS = 6_000  # on a line of the figures that have many
+
+
+def filled(colour: str, to: str = "tozeroy", opacity: float = 0.14) -> Spec:
+    red, green, blue = bytes.fromhex(colour[1:])
+    return {"fill": to, "fillcolor": f"rgba({red},{green},{blue},{opacity})"}
+
+
+FILLED = filled(BLUE)
 
 
 def text(users_text: object) -> str:
@@ -50,6 +58,12 @@ def line(name: str, colour: str, dash: str = "solid", width: float = 2, **more: 
     return {"type": "scatter", "mode": "lines", "name": name, "line": style, **more}
 
 
+def legend_key(name: str, colour: str) -> Spec:
+    """A square in the legend, for a colour of a heatmap."""
+    marker = {"color": colour, "symbol": "square", "size": 14}
+    return {"type": "scatter", "mode": "markers", "name": name, "x": [None], "y": [None], "marker": marker}
+
+
 def held(values: np.ndarray) -> np.ndarray:
     """Values by step with the last one repeated, so that a staircase reaches the end of the horizon."""
     return np.concatenate([values, values[..., -1:]], axis=-1)
@@ -58,7 +72,8 @@ def held(values: np.ndarray) -> np.ndarray:
 class TimeAxis:
     """Local time. Plotly knows no time zones, so positions count on from the clock at the start."""
 
-    def __init__(self, scenario: Scenario) -> None:
+    def __init__(self, scenario: Scenario, most_points: int | None = None) -> None:
+        self.steps_each = -(-scenario.steps // (most_points or scenario.steps))
         self.first, self.end, self.step_ms = scenario.times[0], scenario.end, round(scenario.dt * 3_600_000)
 
     def position(self, time: pd.Timestamp) -> str:
@@ -68,9 +83,16 @@ class TimeAxis:
         width = self.step_ms * steps_each
         return {"x0": self.position(self.first + pd.Timedelta(milliseconds=centred * width / 2)), "dx": width}
 
+    def coarse(self, values: np.ndarray, reduce: np.ufunc | None = None) -> np.ndarray:
+        """Values by step as values by point: the mean of its steps, unless `reduce` picks one."""
+        firsts = np.arange(0, values.shape[-1], self.steps_each)
+        if reduce is not None:
+            return reduce.reduceat(values, firsts, axis=-1)
+        return np.add.reduceat(values, firsts, axis=-1) / np.diff(firsts, append=values.shape[-1])
+
     def staircase(self, trace: Spec, values: np.ndarray | None = None) -> Spec:
-        """The trace with one value held through each step."""
-        stairs = trace | self.grid() | {"line": trace["line"] | {"shape": "hv"}}
+        """The trace with each value held until the next point."""
+        stairs = trace | self.grid(self.steps_each) | {"line": trace["line"] | {"shape": "hv"}}
         return stairs if values is None else stairs | {"y": held(values)}
 
     def axis(self, **more: Any) -> Spec:

@@ -10,6 +10,7 @@ import pandas as pd
 from v2gpyomo.results.plan import Plan
 from v2gpyomo.scenario.billing import billed_peaks
 from v2gpyomo.scenario.due_energy import due_kwh
+from v2gpyomo.scenario.reserve import offers
 from v2gpyomo.scenario.scenario import Scenario
 from v2gpyomo.scenario.step_shares import step_shares
 
@@ -112,6 +113,11 @@ def _flexibility_call(scenario: Scenario, plan: Plan, keys: Keys) -> float:
     )
 
 
+def _reserve_market(scenario: Scenario, plan: Plan, keys: Keys) -> float:
+    sold = [(offer.price, plan.volumes.get(offer.key, np.zeros(0))) for offer in offers(scenario)]
+    return 0.0 - sum(_over_time(scenario, price * kw) for price, kw in sold if kw.shape == price.shape)
+
+
 TERMS: dict[str, Callable[[Scenario, Plan, Keys], float]] = {
     "energy_cost": _energy_cost,
     "self_consumption": _self_consumption,
@@ -124,6 +130,7 @@ TERMS: dict[str, Callable[[Scenario, Plan, Keys], float]] = {
     "intraday_cost": _intraday_cost,
     "tracking": _tracking,
     "flexibility_call": _flexibility_call,
+    "reserve_market": _reserve_market,
     "shortfall": _shortfall,
     "terminal": _terminal,
 }

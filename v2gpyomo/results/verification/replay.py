@@ -2,12 +2,13 @@
 
 from collections.abc import Callable, Iterator, Set
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
 from v2gpyomo.results.plan import Plan
+from v2gpyomo.results.verification.naming import Naming
 from v2gpyomo.results.verification.physics import batteries, meter_limits, region_limits, trip_positions
+from v2gpyomo.results.verification.reserve import reserve_faults
 from v2gpyomo.scenario.limits_in_force import curtailable_kw
 from v2gpyomo.scenario.scenario import Scenario
 from v2gpyomo.scenario.step_shares import step_shares
@@ -38,7 +39,7 @@ def breaches(
 
     `extra_power` (stations by steps) is what the user's own power terms add at each meter.
     """
-    replay = _Replay(scenario, plan, 0.0 if extra_power is None else extra_power, tolerance)
+    replay = _Replay(scenario, plan, 0.0 if extra_power is None else extra_power, tolerance, skip)
     # No comparison means anything on arrays of the wrong shape, or with NaN.
     if unusable := list(replay.wrong_shapes()) or list(replay.missing_numbers()):
         return [Breach("numbers", message) for message in unusable]
@@ -56,10 +57,15 @@ class _Replay:
     """A method for each block, which yields a message for each breach."""
 
     def __init__(
-        self, scenario: Scenario, plan: Plan, extra_power: np.ndarray | float, tolerance: float
+        self,
+        scenario: Scenario,
+        plan: Plan,
+        extra_power: np.ndarray | float,
+        tolerance: float,
+        skip: Set[str],
     ) -> None:
         self.scenario, self.plan, self.extra_power, self.tolerance = scenario, plan, extra_power, tolerance
-        self.batteries = batteries(scenario)
+        self.batteries, self.name, self.skip = batteries(scenario), Naming(scenario, tolerance), skip
         self.powers = {"charge": plan.charge, "discharge": plan.discharge}
         self.curtailed = np.zeros_like(scenario.base_kw) if plan.curtailed is None else plan.curtailed
 
@@ -83,15 +89,15 @@ class _Replay:
             return np.where(np.isfinite(values), 0, np.inf)
 
         for name, values in {**self.powers, "energy": self.plan.energy}.items():
-            yield from self._cars(missing(values), f"{name} is not a finite number")
-        yield from self._trips(missing(self.plan.shortfall), "shortfall is not a finite number")
+            yield from self.name.cars(missing(values), f"{name} is not a finite number")
+        yield from self.name.trips(missing(self.plan.shortfall), "shortfall is not a finite number")
         power = missing(self.plan.station_power) + missing(self.extra_power) + missing(self.curtailed)
-        yield from self._stations(power, "power is not a finite number")
+        yield from self.name.stations(power, "power is not a finite number")
 
     def battery(self) -> Iterator[str]:
         plan, battery = self.plan, self.batteries
         start_error = np.abs(plan.energy[:, :1] - battery.initial[:, None])
-        yield from self._cars(start_error, "energy differs from initial_kwh by {:.6g} kWh")
+        yield from self.name.cars(start_error, "energy differs from initial_kwh by {:.6g} kWh")
 
         gain = battery.charge_gain[:, None] * plan.charge - battery.discharge_loss[:, None] * plan.discharge
         gain *= step_shares(self.scenario)
@@ -99,7 +105,7 @@ class _Replay:
         gain[car, arrival - 1] += plan.shortfall - self.scenario.trips["draw_kwh"].to_numpy(float)
         error = plan.energy[:, 1:] - battery.retention[:, None] * plan.energy[:, :-1] - gain
         rule = "energy at the step's end is {:.6g} kWh off what charging, discharging and trips give"
-        yield from self._cars(np.abs(error), rule)
+        yield from self.name.cars(np.abs(error), rule)
 
         # Errors that each pass can still add up, so carry them forward as the battery would.
         drift = np.column_stack([plan.energy[:, 0] - battery.initial, error])
@@ -108,14 +114,14 @@ class _Replay:
             drift[:, step + 1] += battery.retention * drift[:, step]
         drift = np.abs(drift) * passed[:, None]
         worst = np.arange(drift.shape[1]) == drift.argmax(axis=1)[:, None]
-        yield from self._cars(drift * worst, "small errors in energy have added up to {:.6g} kWh")
+        yield from self.name.cars(drift * worst, "small errors in energy have added up to {:.6g} kWh")
 
     def energy_limits(self) -> Iterator[str]:
         energy, battery = self.plan.energy, self.batteries
-        yield from self._cars(battery.floor - energy, "energy is {:.6g} kWh below the reserve")
+        yield from self.name.cars(battery.floor - energy, "energy is {:.6g} kWh below the reserve")
         excess, limited = energy - battery.ceiling[:, None], (battery.ceiling < battery.capacity)[:, None]
-        yield from self._cars(excess * ~limited, "energy is {:.6g} kWh above the capacity")
-        yield from self._cars(excess * limited, "energy is {:.6g} kWh above max_kwh")
+        yield from self.name.cars(excess * ~limited, "energy is {:.6g} kWh above the capacity")
+        yield from self.name.cars(excess * limited, "energy is {:.6g} kWh above max_kwh")
 
     def battery_edges(self) -> Iterator[str]:
         plan, battery = self.plan, self.batteries
@@ -125,93 +131,74 @@ class _Replay:
         )
         below = (battery.reserve - plan.energy)[:, 1:] * (low & (plan.discharge > self.tolerance))
         above = (plan.energy[:, 1:] - battery.full[:, None]) * (high & (plan.charge > self.tolerance))
-        yield from self._cars(below, "discharges, and ends the step {:.6g} kWh below min_kwh")
-        yield from self._cars(above, "charges, and ends the step {:.6g} kWh above max_kwh")
+        yield from self.name.cars(below, "discharges, and ends the step {:.6g} kWh below min_kwh")
+        yield from self.name.cars(above, "charges, and ends the step {:.6g} kWh above max_kwh")
 
     def trips(self) -> Iterator[str]:
         car, departure, _ = trip_positions(self.scenario)
         need, shortfall = self.scenario.trips["need_kwh"].to_numpy(float), self.plan.shortfall
         missing = need - self.plan.energy[car, departure] - shortfall
-        yield from self._trips(missing, "leaves with {:.6g} kWh too little, beyond the stated shortfall")
-        yield from self._trips(-shortfall, "shortfall is {:.6g} kWh below zero")
-        yield from self._trips(shortfall - need, "shortfall is {:.6g} kWh above the trip's need")
+        yield from self.name.trips(missing, "leaves with {:.6g} kWh too little, beyond the stated shortfall")
+        yield from self.name.trips(-shortfall, "shortfall is {:.6g} kWh below zero")
+        yield from self.name.trips(shortfall - need, "shortfall is {:.6g} kWh above the trip's need")
 
     def power_limits(self) -> Iterator[str]:
         parked = self.scenario.parked
         for name, power in self.powers.items():
-            yield from self._cars(-power, name + " is {:.6g} kW below zero")
-            yield from self._cars(power * ~parked, name + "s at {:.6g} kW while away")
+            yield from self.name.cars(-power, name + " is {:.6g} kW below zero")
+            yield from self.name.cars(power * ~parked, name + "s at {:.6g} kW while away")
             if name == "discharge" and not self.scenario.config.model.bidirectional:
-                yield from self._cars(power * parked, "discharges at {:.6g} kW, but bidirectional is false")
+                yield from self.name.cars(
+                    power * parked, "discharges at {:.6g} kW, but bidirectional is false"
+                )
             else:
                 excess = power * parked - self._by_car(f"max_{name}_kw")
-                yield from self._cars(excess, f"{name} is {{:.6g}} kW above max_{name}_kw")
+                yield from self.name.cars(excess, f"{name} is {{:.6g}} kW above max_{name}_kw")
 
     def exclusion(self) -> Iterator[str]:
         both = np.minimum(self.plan.charge, self.plan.discharge)
-        yield from self._cars(both, "charges and discharges at once, with {:.6g} kW both ways")
+        yield from self.name.cars(both, "charges and discharges at once, with {:.6g} kW both ways")
 
     def minimum_power(self) -> Iterator[str]:
         for name, power in self.powers.items():
             lack = (self._by_car(f"min_{name}_kw") - power) * (power > self.tolerance)
-            yield from self._cars(lack, f"{name} is {{:.6g}} kW below min_{name}_kw, but not zero")
+            yield from self.name.cars(lack, f"{name} is {{:.6g}} kW below min_{name}_kw, but not zero")
 
     def chargers(self) -> Iterator[str]:
         active = np.maximum(self.plan.charge, self.plan.discharge) > self.tolerance
         chargers = self.scenario.stations["chargers"].to_numpy(float)[:, None]
         excess = self.scenario.at_stations(active.astype(float)) - chargers
-        yield from self._stations(excess, "{:.0f} more car(s) charge or discharge than there are chargers")
+        yield from self.name.stations(
+            excess, "{:.0f} more car(s) charge or discharge than there are chargers"
+        )
 
     def grid_connection(self) -> Iterator[str]:
         least, most = meter_limits(self.scenario)
-        yield from self._stations(self.plan.station_power - most, "imports {:.6g} kW above the limit")
-        yield from self._stations(least - self.plan.station_power, "exports {:.6g} kW above the limit")
+        yield from self.name.stations(self.plan.station_power - most, "imports {:.6g} kW above the limit")
+        yield from self.name.stations(least - self.plan.station_power, "exports {:.6g} kW above the limit")
 
     def regions(self) -> Iterator[str]:
         least, most = region_limits(self.scenario)
         power = self.scenario.region_members @ self.plan.station_power
-        yield from self._regions(power - most, "imports {:.6g} kW above the limit")
-        yield from self._regions(least - power, "exports {:.6g} kW above the limit")
+        yield from self.name.regions(power - most, "imports {:.6g} kW above the limit")
+        yield from self.name.regions(least - power, "exports {:.6g} kW above the limit")
 
     def curtailment(self) -> Iterator[str]:
-        yield from self._stations(-self.curtailed, "curtailment is {:.6g} kW below zero")
+        yield from self.name.stations(-self.curtailed, "curtailment is {:.6g} kW below zero")
         excess = self.curtailed - curtailable_kw(self.scenario)
-        yield from self._stations(excess, "curtails {:.6g} kW more solar power than it may")
+        yield from self.name.stations(excess, "curtails {:.6g} kW more solar power than it may")
 
     def power_balance(self) -> Iterator[str]:
         cars = self.scenario.at_stations(self.plan.charge - self.plan.discharge)
         base = self.scenario.base_kw + self.curtailed
         error = np.abs(self.plan.station_power - base - cars - self.extra_power)
-        yield from self._stations(error, "power is {:.6g} kW off what load, solar power and cars give")
+        yield from self.name.stations(error, "power is {:.6g} kW off what load, solar power and cars give")
+
+    def reserve_market(self) -> Iterator[str]:
+        return reserve_faults(self.scenario, self.plan, self.name, self.skip)
 
     def _by_car(self, column: str) -> np.ndarray:
         return self.scenario.vehicles[column].to_numpy(float)[:, None]
-
-    @cached_property
-    def _clock(self) -> list[str]:
-        return [time.isoformat(" ", "minutes") for time in (*self.scenario.times, self.scenario.end)]
-
-    def _cars(self, excess: np.ndarray, rule: str) -> Iterator[str]:
-        return self._cells("car", self.scenario.vehicles.index.tolist, excess, rule)
-
-    def _stations(self, excess: np.ndarray, rule: str) -> Iterator[str]:
-        return self._cells("station", self.scenario.stations.index.tolist, excess, rule)
-
-    def _regions(self, excess: np.ndarray, rule: str) -> Iterator[str]:
-        return self._cells("region", self.scenario.regions.index.tolist, excess, rule)
-
-    def _cells(self, noun: str, ids: Callable[[], list[str]], excess: np.ndarray, rule: str) -> Iterator[str]:
-        broken = excess > self.tolerance
-        if broken.any():
-            names = ids()
-            for (row, step), amount in zip(np.argwhere(broken).tolist(), excess[broken], strict=True):
-                yield f'{noun} "{names[row]}", {self._clock[step]}: {rule.format(amount)}'
-
-    def _trips(self, excess: np.ndarray, rule: str) -> Iterator[str]:
-        broken = excess > self.tolerance
-        trips = self.scenario.trips[broken]
-        for vehicle, step, amount in zip(trips["vehicle"], trips["departure"], excess[broken], strict=True):
-            yield f'car "{vehicle}", {self._clock[step]}: {rule.format(amount)}'
 
 
 RULES: dict[str, Callable[[_Replay], Iterator[str]]] = {
@@ -227,4 +214,5 @@ RULES: dict[str, Callable[[_Replay], Iterator[str]]] = {
     "regions": _Replay.regions,
     "curtailment": _Replay.curtailment,
     "power_balance": _Replay.power_balance,
+    "reserve_market": _Replay.reserve_market,
 }

@@ -1,0 +1,85 @@
+"""A schedule can be cheap because it does not charge. That is the optimum of its penalties, and no saving."""
+
+import numpy as np
+
+from v2gpyomo.results.plan import Plan
+from v2gpyomo.results.yardsticks import charge_on_arrival
+from v2gpyomo.scenario.groups import station_groups
+from v2gpyomo.scenario.scenario import Scenario
+
+# A car counts if it lacks this much more than it must; less can be a charger's minimum, or a fair trade.
+_LEAST_KWH = 0.5
+_LEAST_SHARE = 0.1  # of what charging on arrival gives it
+
+
+def low_penalty_warnings(scenario: Scenario, plan: Plan, on_arrival: Plan | None = None) -> list[str]:
+    """Warnings, with the remedy, where the plan pays a penalty that charging on arrival avoids."""
+    model, final = scenario.config.model, scenario.vehicles["final_kwh"].to_numpy(float)
+    car = scenario.trips["row"].to_numpy(int)
+
+    def lacks(each: Plan) -> np.ndarray:
+        at_end = np.maximum(final - each.energy[:, -1], 0) * (model.terminal_price > 0)
+        return np.array([np.bincount(car, each.shortfall, len(final)), at_end])
+
+    lack = lacks(plan)
+    if not (lack > _LEAST_KWH).any():
+        return []
+    on_arrival = on_arrival or charge_on_arrival(scenario)
+    avoidable = lack - lacks(on_arrival)
+    charged = scenario.dt * on_arrival.charge.sum(axis=1)
+    counts = (avoidable > _LEAST_KWH) & (avoidable > _LEAST_SHARE * np.array([0 * charged, charged]))
+    counts &= _costs_more(scenario, avoidable)
+    if not counts.any() or _forced_by_rules(scenario):
+        return []
+    found = []
+    for key, what, cars, kwh in zip(
+        ("shortfall_price", "terminal_price"),
+        ("leave on trips", "end below final_kwh"),
+        counts,
+        avoidable,
+        strict=True,
+    ):
+        if cars.any():
+            worst, price = scenario.vehicles.index[np.argmax(kwh * cars)], getattr(model, key)
+            found.append(
+                f'{cars.sum():,} car(s), above all "{worst}", {what} short of {kwh[cars].sum():,.1f} kWh that '
+                f"they could have charged: paying {key} ({price:g} per kWh) is cheaper under this objective. "
+                f"So no saving is claimed. To have them charged, raise {key} under [model], to "
+                f"{max(100.0, 100 * price):g}, say."
+            )
+    return found
+
+
+def _costs_more(scenario: Scenario, avoidable: np.ndarray) -> np.ndarray:
+    """By car: whether all who share power with it pay more in penalties, so that it is not just its turn."""
+    model = scenario.config.model
+    penalty = max(model.shortfall_price, 1e-9) * avoidable[0] + model.terminal_price * avoidable[1]
+    labels = np.arange(len(scenario.stations))
+    for group in station_groups(scenario):
+        labels[group.stations] = group.stations[0]
+    for inside in scenario.region_members:
+        labels[np.isin(labels, labels[inside])] = labels[inside].min(initial=len(labels))
+    place = labels[scenario.stations.index.get_indexer(scenario.vehicles["station"])]
+    gained = np.bincount(place, np.maximum(penalty, 0))
+    return (np.bincount(place, penalty) > _LEAST_SHARE * gained)[place]
+
+
+def _forced_by_rules(scenario: Scenario) -> bool:
+    """Whether no price outbids a penalty, so that it can only be a user's rule which keeps the cars short."""
+    config, model = scenario.config, scenario.config.model
+    if not (model.blocks or model.replace):
+        return False
+    from v2gpyomo.formulation.compose import formulate  # only this needs Pyomo
+    from v2gpyomo.model.declare import with_role
+
+    priced = {
+        side.owner[term.local_name].name
+        for side in formulate(config).sides
+        for term in with_role(side.model, "cost")
+    }
+    dearest = max(scenario.station_profiles(column).max() for column in ("buy_price", "sell_price"))
+    dearest *= (
+        config.terms.get("energy_cost", {}).get("weight", 1.0) / scenario.vehicles["charge_efficiency"].min()
+    )
+    penalties = [model.shortfall_price, model.terminal_price or np.inf]
+    return priced <= {"energy_cost", "degradation", "shortfall", "terminal"} and dearest < min(penalties)

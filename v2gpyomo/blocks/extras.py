@@ -26,7 +26,7 @@ def most_flow(m: Any, v: Any) -> Any:
 
 @block(vectorised=True)
 def standby_losses(model: pyo.AbstractModel) -> None:
-    """A car and its charger use `standby_kw` from the grid in every step in which it charges or discharges."""
+    """A car and its charger use `standby_kw` from the grid in each step of charging or discharging."""
     model.standby = vehicle_column(model, "standby_kw", 0.3, doc="Used while power flows [kW]")
     model.may_wake = subset(model.vehicles, model.steps, where=lambda m, v, t: m.present[v, t] > 0)
     model.lossy = subset(model.may_wake, where=lambda m, v, t: m.standby[v] > 0)
@@ -94,7 +94,7 @@ def _rest_of_stay(scenario: Scenario) -> tuple[np.ndarray, ...]:
 
 @block(vectorised=True)
 def one_session(model: pyo.AbstractModel) -> None:
-    """Between two trips, power flows in one unbroken run of steps, for a car that does not wake after a pause.
+    """Between two trips, power flows in one unbroken run of steps, as some cars never wake from a pause.
 
     It may turn from charging to discharging within the run. A `session_min_kw` of 0 exempts a car.
     """

@@ -34,7 +34,7 @@ def low_penalty_warnings(scenario: Scenario, plan: Plan, on_arrival: Plan | None
     found = []
     for key, what, cars, kwh in zip(
         ("shortfall_price", "terminal_price"),
-        ("leave on trips", "end below final_kwh"),
+        ("leave on trips", "end the horizon"),
         counts,
         avoidable,
         strict=True,
@@ -42,10 +42,10 @@ def low_penalty_warnings(scenario: Scenario, plan: Plan, on_arrival: Plan | None
         if cars.any():
             worst, price = scenario.vehicles.index[np.argmax(kwh * cars)], getattr(model, key)
             found.append(
-                f'{cars.sum():,} car(s), above all "{worst}", {what} short of {kwh[cars].sum():,.1f} kWh that '
-                f"they could have charged: paying {key} ({price:g} per kWh) is cheaper under this objective. "
-                f"So no saving is claimed. To have them charged, raise {key} under [model], to "
-                f"{max(100.0, 100 * price):g}, say."
+                f"{cars.sum():,} car(s) {what} without {kwh[cars].sum():,.1f} kWh that they could have "
+                f'charged, above all "{worst}": under this objective it is cheaper to pay {key} '
+                f"({price:g} per kWh). So no saving is claimed. To have them charged, raise {key} under "
+                f"[model], for example to {max(100.0, 100 * price):g}."
             )
     return found
 

@@ -17,7 +17,7 @@ _NEGLIGIBLE_KWH = 1e-6
 
 
 def rebook_shortfall(scenario: Scenario, plan: Plan) -> Plan:
-    """Each trip hands what it does not need on to its car's next one. Powers stay, and the cost does not rise.
+    """Each trip hands what it does not need on to its car's next one. Powers stay, and no cost rises.
 
     The plan itself is returned if nothing moves. That includes a quadratic price, under which it is cheaper
     to spread the shortfall.

@@ -1,10 +1,17 @@
 """The exact problem, written straight into SCIP with no block and no compiler: the tests' second opinion."""
 
 import math
+from itertools import product
 
 import numpy as np
 import pandas as pd
 from pyscipopt import Model, quicksum
+
+
+def limits(max_export, max_import, lowest, highest):
+    """Those in force where curtailing moves the power from `lowest` to `highest`, and what is left of that."""
+    least, most = np.minimum(-max_export, highest), np.maximum(max_import, lowest)
+    return least, most, np.array([np.maximum(least, lowest), np.minimum(most, highest)])
 
 
 class Oracle:
@@ -13,9 +20,11 @@ class Oracle:
         self.model.hideOutput()
         self.steps = range(scenario.steps)
         self.charge, self.discharge, self.energy, self.active = {}, {}, {}, {}
+        self.idle_range = []
         for row, car in enumerate(scenario.vehicles.itertuples()):
             self._add_car(row, car)
         self.power = [self._add_station(row, each) for row, each in enumerate(scenario.stations.itertuples())]
+        self._add_regions()
         self.fleet_power = [quicksum(power[t] for power in self.power) for t in self.steps]
         for name, keys in scenario.config.terms.items():
             if fleet_terms or name not in ("intraday_cost", "tracking", "flexibility_call"):
@@ -34,8 +43,9 @@ class Oracle:
         model, options, dt = self.model, self.scenario.config.model, self.scenario.dt
         tau = car.self_discharge_hours
         keep, gain = (1.0, dt) if math.isinf(tau) else (math.exp(-dt / tau), tau * (1 - math.exp(-dt / tau)))
+        full = self.scenario.max_kwh[row]
         x = self.energy[row] = [
-            model.addVar(lb=min(car.min_kwh, car.initial_kwh) * keep**t, ub=car.capacity_kwh)
+            model.addVar(lb=min(car.min_kwh, car.initial_kwh) * keep**t, ub=max(full, car.initial_kwh))
             for t in range(self.scenario.steps + 1)
         ]
         model.addCons(x[0] == car.initial_kwh)
@@ -56,20 +66,44 @@ class Oracle:
             model.addCons(d >= car.min_discharge_kw * down)
             flow = car.charge_efficiency * c - d / car.discharge_efficiency
             model.addCons(x[t + 1] == keep * x[t] + gain * flow + on_return.get(t + 1, 0))
+            model.addCons(x[t + 1] >= car.min_kwh * keep ** (t + 1) * down)
+            model.addCons(x[t + 1] <= full + car.capacity_kwh * (1 - up))
         self.costs.append(options.terminal_price * self.largest(0, car.final_kwh - x[-1]))
 
     def _add_station(self, row, station):
-        power = []
+        power, profile = [], self.scenario.profile
+        solar = station.pv_kwp * profile(station.pv_profile)
+        base = profile(station.load_kw) - solar
+        spare = np.maximum(solar, 0) * self.scenario.may_curtail[row]
+        least, most, idle = limits(profile(station.max_export_kw), profile(station.max_import_kw), base, base + spare)
+        self.idle_range.append(idle)
         for t in self.steps:
-            base, here = self.scenario.base_kw[row, t], np.flatnonzero(self.scenario.location[:, t] == row)
-            limits = min(-station.max_export_kw, base), max(station.max_import_kw, base)
-            power.append(self.model.addVar(lb=max(limits[0], -1e3), ub=min(limits[1], 1e3)))
-            self.model.addCons(
-                power[t] == base + quicksum(self.charge[v, t] - self.discharge[v, t] for v in here)
-            )
+            here = np.flatnonzero(self.scenario.location[:, t] == row)
+            power.append(self.model.addVar(lb=max(least[t], -1e3), ub=min(most[t], 1e3)))
+            cars = quicksum(self.charge[v, t] - self.discharge[v, t] for v in here)
+            self.model.addCons(power[t] == base[t] + self.model.addVar(ub=spare[t]) + cars)
             if len(here) > station.chargers:
                 self.model.addCons(quicksum(self.active[v, t] for v in here) <= station.chargers)
         return power
+
+    def _add_regions(self):
+        regions = self.scenario.regions
+        for name in regions.index[~regions["parent"].isin(regions.index)]:
+            self._add_region(name)
+
+    def _add_region(self, name):
+        """Returns its power, and the range of that with no car."""
+        regions, profile = self.scenario.regions, self.scenario.profile
+        own = np.flatnonzero(self.scenario.stations["region"] == name)
+        parts = [(self.power[row], self.idle_range[row]) for row in own]
+        parts += [self._add_region(inner) for inner in regions.index[regions["parent"] == name]]
+        lowest, highest = sum((idle for _, idle in parts), np.zeros((2, len(self.steps))))
+        given = (profile(regions.at[name, column]) for column in ("max_export_kw", "max_import_kw"))
+        least, most, idle = limits(*given, lowest, highest)
+        power = [self.model.addVar(lb=max(least[t], -1e3), ub=min(most[t], 1e3)) for t in self.steps]
+        for t in self.steps:
+            self.model.addCons(power[t] == quicksum(part[t] for part, _ in parts))
+        return power, idle
 
     def largest(self, *values):
         top = self.model.addVar(lb=None)
@@ -108,7 +142,16 @@ class Oracle:
         return quicksum(self.square(p) for power in self.power for p in power)
 
     def demand_charge(self, keys):
-        return keys["price"] * quicksum(self.largest(keys.get("peak_kw", 0), *power) for power in self.power)
+        """For intervals that are whole steps, and with no clock change."""
+        times, window = self.scenario.times, self.scenario.profile(keys.get("window", 1))
+        interval = times.floor(f"{keys['average_minutes']}min") if "average_minutes" in keys else times
+        period = times.month * (keys.get("period") == "month")
+        total = 0
+        for power, month in product(self.power, period.unique()):
+            spans = [np.flatnonzero(interval == each) for each in interval[(period == month) & (window > 0)]]
+            means = [quicksum(power[t] for t in span) / len(span) for span in spans]
+            total += self.largest(keys.get("peak_kw", 0) if month == period[0] else 0, *means)
+        return keys["price"] * total
 
     def degradation(self, keys):
         return keys["price"] * self.scenario.dt * quicksum(self.discharge.values())

@@ -23,7 +23,8 @@ TERMS = {
 }
 
 
-def random_fleet(folder, seed, steps=6):
+def random_fleet(folder, seed, steps=6, sites=False):
+    """With `sites`, the same fleet gets max_kwh, timed limits, curtailment, regions and a tariff's calendar."""
     rng = np.random.default_rng(seed)
 
     def sometimes(share, value):
@@ -82,14 +83,11 @@ def random_fleet(folder, seed, steps=6):
     booked = pd.DataFrame(
         bookings, columns=["vehicle", "start", "end", "energy_kwh", "required_kwh", "to_station"]
     )
-    for name, table in {
-        "stations": stations,
-        "vehicles": vehicles,
-        "bookings": booked,
-        "series": series,
-    }.items():
+    tables = {"stations": stations, "vehicles": vehicles, "bookings": booked, "series": series}
+    chosen = _add_sites(tables, np.random.default_rng([seed, 1]), minutes) if sites else TERMS
+    for name, table in tables.items():
         pd.DataFrame(table).to_csv(folder / f"{name}.csv", index=False, float_format="%.4f")
-    terms = "".join(f"[objective.{name}]\n{keys}\n" for name, keys in TERMS.items() if rng.random() < 0.3)
+    terms = "".join(f"[objective.{name}]\n{keys}\n" for name, keys in chosen.items() if rng.random() < 0.3)
     (folder / "scenario.toml").write_text(
         f"[horizon]\nstart = {START.isoformat()}\nsteps = {steps}\nstep_minutes = {minutes}\n"
         f"[model]\nbidirectional = {str(rng.random() < 0.9).lower()}\n"
@@ -97,6 +95,26 @@ def random_fleet(folder, seed, steps=6):
         f"[objective.energy_cost]\n{terms}"
     )
     return v2gpyomo.load(folder)
+
+
+def _add_sites(tables, rng, minutes):
+    """Returns the terms to choose from."""
+    steps = len(tables["series"]["time"])
+    tables["series"] |= {"limit": rng.uniform(0, 14, steps), "peak_hours": rng.integers(0, 2, steps)}
+    for car in tables["vehicles"]:
+        car["max_kwh"], car["min_kwh"] = rng.choice([18, 25, 30]), rng.choice([3, 3, 14])
+        car["final_kwh"] = car["final_kwh"] and min(car["final_kwh"], car["max_kwh"])
+    for station in tables["stations"]:
+        station["curtail"] = rng.random() < 0.6
+        station["pv_kwp"] = station["pv_kwp"] or rng.choice([0, 16])
+        station["region"] = rng.choice(["feeder", "feeder", "town", ""])
+        for column in ("max_import_kw", "max_export_kw"):
+            station[column] = "limit" if rng.random() < 0.3 else station[column]
+    if rng.random() < 0.6:
+        limits = {column: rng.choice(["", "limit", "2", "9"], 2) for column in ("max_import_kw", "max_export_kw")}
+        tables["regions"] = {"region": ["town", "feeder"], "parent": ["", "town"], **limits}
+    calendar = f'\nperiod = "month"\nwindow = "peak_hours"\naverage_minutes = {minutes * rng.choice([1, 2, 4])}'
+    return TERMS | {"demand_charge": TERMS["demand_charge"] + calendar}
 
 
 def near(expected, tolerance=1e-3):

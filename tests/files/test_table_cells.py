@@ -15,7 +15,9 @@ def column(folder, cells, other="x", **settings):
 
 
 def numbers(folder, *cells, **options):
-    values, problems = parse_numbers(column(folder, cells, **options), "value", unit="kW")
+    values, problems = parse_numbers(
+        column(folder, cells, **options), "value", unit="" if "%" in str(cells) else "kW"
+    )
     return values.tolist(), "\n".join(map(str, problems))
 
 

@@ -1,23 +1,22 @@
 """Gather a scenario's series, and tie them to the stations and the terms that name them."""
 
+import re
 from collections.abc import Iterable
-from dataclasses import dataclass, field, replace
-from pathlib import Path
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from v2gpyomo.errors import InputError, Problem, did_you_mean
 from v2gpyomo.files.series.columns import Series
-from v2gpyomo.files.series.download import downloaded_series
 from v2gpyomo.files.series.elcom import ELCOM_HEADERS, ElcomTariffs
 from v2gpyomo.files.series.grid import Grid
 from v2gpyomo.files.series.plain import plain_series
-from v2gpyomo.files.series.sources import ElcomSeries, FileSeries, TariffSeries
-from v2gpyomo.files.series.tariff import tariff_series
+from v2gpyomo.files.series.sources import ElcomSeries
 from v2gpyomo.files.tables.headers import header_key, match_headers
 from v2gpyomo.files.tables.table import Table, quoted
 from v2gpyomo.scenario.columns import PROFILE_COLUMNS
 from v2gpyomo.scenario.config import Config
+from v2gpyomo.scenario.declared_series import DeclaredSeries, NoOperatorError
 from v2gpyomo.scenario.inputs import Inputs
 from v2gpyomo.scenario.typed_table import TypedTable
 
@@ -37,16 +36,21 @@ class Profiles:
     unusable: dict[str, list[Problem]] = field(default_factory=dict)
     elcom: dict[str, tuple[ElcomSeries, ElcomTariffs]] = field(default_factory=dict)
     complete: bool = True
+    declared: DeclaredSeries | None = None
 
     @property
     def names(self) -> list[str]:
         return [*self.usable, *self.unusable]
 
 
-def read_profiles(inputs: Inputs, grid: Grid) -> Profiles:
-    """A fault in a column of `files.series` waits until it is used; one in `[series.NAME]` is a problem."""
-    profiles = Profiles()
-    homes: dict[str, str] = {}
+def read_profiles(inputs: Inputs, grid: Grid, given: Profiles | None = None) -> Profiles:
+    """A fault in a column of `files.series` waits until it is used; one in `[series.NAME]` is a problem.
+
+    The `given` series take the place of those of the same name, in sums too.
+    """
+    given = given or Profiles()
+    profiles, settled = Profiles(dict(given.usable), dict(given.unusable)), set(given.names)
+    homes: dict[str, Table] = {}
     for path in dict.fromkeys(inputs.files("series")):
         try:
             table = inputs.listed_table(path, "series", ["time"])
@@ -56,19 +60,30 @@ def read_profiles(inputs: Inputs, grid: Grid) -> Profiles:
             profiles.complete = False
             continue
         for name, series in found.items():
+            if name in settled:
+                continue
             if name in homes:
                 series = [
-                    table.problem(f'series "{name}" is also in {homes[name]}. Rename one.', table.header_line)
+                    table.problem(
+                        f'series "{name}" is also in {homes[name].name}. Rename one.', table.header_line
+                    )
                 ]
-            homes[name] = table.name
+            homes[name] = table
             _store(profiles, name, series)
-    for name, source in inputs.config.series.items():
-        if name in homes:
+    profiles.declared = declared = DeclaredSeries(inputs, grid, homes, {**given.unusable, **given.usable})
+    declared.elcom.update(given.elcom)
+    profiles.elcom = declared.elcom
+    for name in inputs.config.series:
+        if name in settled:
+            continue
+        if name in homes and not declared.builds_on_column(name):
             inputs.warnings.append(
-                f'[series.{name}] takes the place of the column "{name}" of {homes[name]}.'
+                f'[series.{name}] takes the place of the column "{name}" of {homes[name].name}.'
             )
         try:
-            _store(profiles, name, _declared(name, source, inputs, grid, profiles))
+            _store(profiles, name, declared.series(name))
+        except NoOperatorError as error:  # each station may have its own
+            _store(profiles, name, error.problems)
         except InputError as error:
             inputs.problems += error.problems
             _store(profiles, name, error.problems)
@@ -102,12 +117,19 @@ def check_station_profiles(stations: TypedTable, profiles: Profiles) -> None:
     """Put in the stations' own ElCom prices, and report the series that are unknown or at fault."""
     for column in PROFILE_COLUMNS:
         cells = stations.values[column]
-        for name in profiles.elcom:
-            _put_elcom_prices(stations, cells, np.flatnonzero(cells == name), *profiles.elcom[name])
+        _put_elcom_prices(stations, cells, profiles)
         if profiles.complete:
             stations.problems += _unknown_series(stations.table, column, cells, profiles.names)
     for name in named_series(stations):
         stations.problems += profiles.unusable.get(name, [])
+    for name in dict.fromkeys(stations.values["pv_profile"]):
+        kwp = profiles.usable[name].kwp if name in profiles.usable else None
+        if kwp and abs(kwp - 1) > 0.01:
+            scale = profiles.declared.scale(name) if profiles.declared else 1
+            stations.warnings.append(
+                f'series "{name}" is for a plant of {kwp:g} kWp, and pv_kwp multiplies it again. '
+                f"Set scale = {scale / kwp:.6g} under [series.{name}], and give each station its own pv_kwp."
+            )
 
 
 def term_series_problems(config: Config, profiles: Profiles) -> list[Problem]:
@@ -125,6 +147,9 @@ def term_series_problems(config: Config, profiles: Profiles) -> list[Problem]:
 
 def _no_such_series(key: str, name: str, names: list[str]) -> str:
     hint = did_you_mean(name, names) or " Add it to series.csv or as [series.NAME]."
+    if len(parts := re.split(r" *\+ *", name)) > 1 and set(parts) & set(names):
+        listed = ", ".join(part if re.fullmatch(r"\d+(\.\d+)?", part) else f'"{part}"' for part in parts)
+        hint = f" To add series, write sum = [{listed}] under [series.NAME], and put that NAME here."
     return f"{key} is {quoted(name)}, which is neither a number nor a series.{hint}"
 
 
@@ -143,52 +168,33 @@ def _store(profiles: Profiles, name: str, series: Series | list[Problem]) -> Non
         profiles.unusable[name] = series
 
 
-def _declared(
-    name: str, source: FileSeries | TariffSeries | ElcomSeries, inputs: Inputs, grid: Grid, profiles: Profiles
-) -> Series | list[Problem]:
-    if isinstance(source, TariffSeries):
-        series = tariff_series(name, source, grid)
-    else:
-        expect = ELCOM_HEADERS if isinstance(source, ElcomSeries) else ()
-        format, key = source.over(inputs.config.format), ("series", name, "file")
-        table = inputs.table(Path(source.file), format, key, f"under [series.{name}]", expect)
-        if isinstance(source, FileSeries):
-            series = downloaded_series(name, source, table, grid)
-        else:
-            tariffs = ElcomTariffs(source, table, grid.times[0].year)
-            profiles.elcom[name] = (source, tariffs)
-            inputs.warnings += tariffs.warnings
-            if source.operator is None:
-                message = f'series "{name}" has no operator. Give one here, or to each station that uses it.'
-                return [Problem(message, key=("series", name))]
-            prices = np.full(len(grid.times), tariffs.price(source.operator, source.category))
-            series = Series(prices, f"{table.name}, {source.operator}, {source.category}", tariffs.unit)
-
-    theirs, ours = series.unit and series.unit.currency, inputs.config.currency.upper()
-    labelled = "currency" in inputs.config.model_fields_set and len(ours) == 3
-    if theirs and labelled and theirs != ours and source.scale == 1:
-        inputs.warnings.append(
-            f'series "{name}" is in {theirs}, not {ours}. Give the exchange rate as its scale.'
-        )
-    return replace(series, values=series.values * source.scale + source.offset)
-
-
-def _put_elcom_prices(
-    stations: TypedTable, cells: np.ndarray, rows: np.ndarray, source: ElcomSeries, tariffs: ElcomTariffs
-) -> None:
-    table = stations.table
+def _put_elcom_prices(stations: TypedTable, cells: np.ndarray, profiles: Profiles) -> None:
+    """A station's own operator and category hold in an ElCom series, and in any sum that has one in it."""
+    table, declared = stations.table, profiles.declared
+    if declared is None or not profiles.elcom:
+        return
     own = {name: table.text(found[0]) for name, found in match_headers(table.headers, ELCOM_HEADERS).items()}
     blank = np.full(len(table), "", dtype=object)
-    groups: dict[tuple[str | None, str], list[int]] = {}
-    for row, operator, category in zip(
-        rows, own.get("operator", blank)[rows], own.get("category", blank)[rows], strict=True
+    groups: dict[tuple[str, str, str], list[int]] = {}
+    for row, group in enumerate(
+        zip(cells, own.get("operator", blank), own.get("category", blank), strict=True)
     ):
-        groups.setdefault((operator or source.operator, category or source.category), []).append(row)
+        if isinstance(group[0], str) and any(group[1:]):
+            groups.setdefault(group, []).append(row)
     causes: dict[int, str] = {}
-    for (operator, category), members in groups.items():
+    for (name, operator, category), members in groups.items():
         try:
-            if operator is not None and (operator, category) != (source.operator, source.category):
-                cells[members] = tariffs.price(operator, category) * source.scale + source.offset
+            series = declared.for_station(name, operator, category)
         except InputError as error:
             cells[members], causes[members[0]] = np.nan, str(error.problems[0])
+            continue
+        if series is None or (
+            name in profiles.usable and (series.values == profiles.usable[name].values).all()
+        ):
+            continue
+        if np.ptp(series.values) == 0:
+            cells[members] = float(series.values[0])
+        else:
+            cells[members] = own_name = f"{name} ({', '.join(filter(None, [operator, category]))})"
+            _store(profiles, own_name, series)
     stations.problems += table.problems(np.isin(np.arange(len(table)), list(causes)), causes.__getitem__)

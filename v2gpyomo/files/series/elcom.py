@@ -1,4 +1,6 @@
-"""Tariffs of Swiss grid operators, from the table that the regulator ElCom publishes."""
+"""Tariffs of Swiss grid operators, from the table that the regulator ElCom publishes. They exclude VAT."""
+
+import re
 
 import numpy as np
 import pandas as pd
@@ -12,6 +14,25 @@ from v2gpyomo.files.tables.table import Table
 
 ELCOM_HEADERS = ("period", "operator", "operatorLabel", "product", "category")
 _CENTS = "ct/kWh"
+# The download's headers in German, French, Italian and English, as `header_key` leaves them.
+_OPERATOR = "netzbetreiber|gestionnaire|gestore|operat(or|eur)"
+_TRANSLATED = {
+    "period": re.compile("zeitraum|period[eo]?|jahr|annee|anno|year"),
+    "operator": re.compile(rf"(?!.*(name|nom|label)).*({_OPERATOR}).*"),
+    "operatorLabel": re.compile(rf"(?=.*(name|nom|label)).*({_OPERATOR}).*"),
+    "product": re.compile("produkt|produit|prodotto|product"),
+    "category": re.compile("kategorie|categori[ea]|category"),
+}
+
+
+def _elcom_columns(headers: list[str]) -> dict[str, str]:
+    """The header of each of `ELCOM_HEADERS` that the file has, in any of ElCom's languages."""
+    found = {name: spelled[0] for name, spelled in match_headers(headers, ELCOM_HEADERS).items()}
+    for name, pattern in _TRANSLATED.items():
+        for header in headers:
+            if pattern.fullmatch(header_key(header)):
+                found.setdefault(name, header)
+    return found
 
 
 class ElcomTariffs:
@@ -19,7 +40,8 @@ class ElcomTariffs:
 
     def __init__(self, source: ElcomSeries, table: Table, horizon_year: int) -> None:
         self._table, self._several = table, source.several
-        found = {name: headers[0] for name, headers in match_headers(table.headers, ELCOM_HEADERS).items()}
+        self.file = table.name
+        found = _elcom_columns(table.headers)
         if "category" not in found or not {"operator", "operatorLabel"} & set(found):
             message = 'is not a table of ElCom tariffs: it needs the columns "operator" and "category".'
             raise InputError(Problem(message, table.name, table.header_line))
@@ -40,7 +62,9 @@ class ElcomTariffs:
             self._rows &= self._having(
                 "product", source.product, self._rows, f"Set product {table.settings}."
             )
-        self.header = find_column(table, source.column, prefer=[h for h in table.headers if find_unit(h)])
+        priced = [header for header in table.headers if find_unit(header)]
+        totals = [header for header in priced if source.column == "total" and re.match("total", header, re.I)]
+        self.header = find_column(table, source.column, prefer=totals or priced)
         self.unit = parse_unit(source.unit) if source.unit else find_unit(self.header) or parse_unit(_CENTS)
         if self.unit is None or self.unit.kind != "price":
             raise InputError(

@@ -1,5 +1,6 @@
 """From values over intervals to one value a step: coarser data is held, and finer data is averaged."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -36,9 +37,13 @@ class Grid:
 
 
 class Steps:
-    """A step function of time, from rows that may leave gaps or overlap."""
+    """A step function of time, from the rows of tables, which may leave gaps or overlap."""
 
-    def __init__(self, start: np.ndarray, end: np.ndarray, value: np.ndarray, line: np.ndarray) -> None:
+    def __init__(
+        self, start: np.ndarray, end: np.ndarray, value: np.ndarray, tables: Sequence[Table]
+    ) -> None:
+        self._tables, self._firsts = tables, np.cumsum([0, *map(len, tables)])
+        line = np.arange(len(value))  # counted through all the tables
         self._blanks = np.c_[start, end, line][np.isnan(value)]
         rows = np.flatnonzero(~np.isnan(value))
         rows = rows[np.argsort(start[rows], kind="stable")]
@@ -48,7 +53,7 @@ class Steps:
         later = np.flatnonzero(start[1:] < reach[:-1]) + 1
         earlier = furthest[later - 1]
         differ = ~np.isclose(value[later], value[earlier], rtol=1e-9, atol=0)
-        # Each clash: from, until, and the two lines.
+        # Each clash: from, until, and the two rows.
         self._clashes = np.c_[start[later], np.minimum(end[later], end[earlier]), line[earlier], line[later]][
             differ
         ]
@@ -76,41 +81,51 @@ class Steps:
         means = np.where(held, value[row], np.round(integral(value) / length, 10))
         return np.where(integral(np.ones(len(span), np.int64)) == length, means, np.nan)
 
-    def clashes(self, starts: np.ndarray, grid: Grid, name: str, table: Table, remedy: str) -> list[Problem]:
-        """Two different values for one interval, within the windows."""
+    def _place(self, row: int) -> tuple[Table, int]:
+        """The table of a row, and its line there."""
+        at = int(np.searchsorted(self._firsts, row, "right")) - 1
+        return self._tables[at], int(self._tables[at].lines[row - self._firsts[at]])
+
+    def _problem(self, message: str, row: int) -> Problem:
+        table, line = self._place(row)
+        return table.problem(message, line)
+
+    def clashes(
+        self, starts: np.ndarray, grid: Grid, name: str, remedy: Callable[[Table, int, int], str]
+    ) -> list[Problem]:
+        """Two different values for one interval, within the windows. `remedy` gets the two lines."""
         inside = self._clashes[touching(self._clashes[:, 0], self._clashes[:, 1], starts, grid.step)]
         if not len(inside):
             return []
         since, _, first, second = inside[0]
         more = f", and for {len(inside) - 1:,} more intervals" if len(inside) > 1 else ""
-        places = f"here and on {table.numbered} {first}"
-        return [
-            table.problem(
-                f'series "{name}" has two values for {grid.show(since)} ({places}){more}. {remedy}', second
-            )
-        ]
+        (other, earlier), (table, line) = self._place(first), self._place(second)
+        places = f"here and on {other.numbered} {earlier}" + ("" if other is table else f" of {other.name}")
+        advice = remedy(table, earlier, line) if other is table else "Remove one, or leave out one file."
+        message = f'series "{name}" has two values for {grid.show(since)} ({places}){more}. {advice}'
+        return [table.problem(message, line)]
 
-    def gaps(self, starts: np.ndarray, grid: Grid, name: str, table: Table, remedy: str) -> list[Problem]:
+    def gaps(self, starts: np.ndarray, grid: Grid, name: str, remedy: str) -> list[Problem]:
         """The stretches of the windows that have no value."""
         since, until = np.r_[np.iinfo(np.int64).min, self._end], np.r_[self._start, np.iinfo(np.int64).max]
         holes = np.flatnonzero((since < until) & touching(since, until, starts, grid.step))
-        problems = []
+        problems, files = [], ", ".join(table.name for table in self._tables)
         for hole in holes[:_GAPS_SHOWN]:
             first, last = max(since[hole], starts.min()), min(until[hole], starts.max() + grid.step)
             message = f'series "{name}" has no value from {grid.show(first)} to {grid.show(last)}. '
             blanks = self._blanks[(self._blanks[:, 0] <= first) & (first < self._blanks[:, 1])]
             if len(blanks):
-                problems.append(table.problem(f"{message}Fill it in, or move the horizon.", blanks[0, 2]))
+                problems.append(self._problem(f"{message}Fill it in, or move the horizon.", blanks[0, 2]))
             elif 0 < hole < len(self._start):
                 problems.append(
-                    table.problem(f"{message}Add the missing rows after this one.", self._line[hole - 1])
+                    self._problem(f"{message}Add the missing rows after this one.", self._line[hole - 1])
                 )
             else:
                 if len(self._start):
                     message += f"It runs from {grid.show(self._start[0])} to {grid.show(self._end[-1])}. "
-                problems.append(Problem(message + remedy, table.name))
+                problems.append(Problem(message + remedy, files))
         if len(holes) > _GAPS_SHOWN:
-            problems.append(Problem(f'and {len(holes) - _GAPS_SHOWN:,} more gaps in "{name}".', table.name))
+            problems.append(Problem(f'and {len(holes) - _GAPS_SHOWN:,} more gaps in "{name}".', files))
         return problems
 
 

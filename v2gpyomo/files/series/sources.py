@@ -1,6 +1,7 @@
-"""The schema of `[series.NAME]`: a downloaded file, a time-of-use tariff, or an ElCom tariff."""
+"""The schema of `[series.NAME]`: a downloaded file, a time-of-use tariff, an ElCom tariff, or a sum."""
 
 import datetime as dt
+import math
 import re
 from typing import Annotated, Any, Literal
 
@@ -19,7 +20,8 @@ _MONTHS = (
 def _known_unit(text: str) -> str:
     if parse_unit(text) is None:
         raise ValueError(
-            f'"{text}" is not a known unit. Use one like "EUR/MWh", "ct/kWh", "kW", "W" or "kWh".'
+            f'"{text}" is not a known unit. Use one like "EUR/MWh", "ct/kWh", "kW", "W" or "kWh"; '
+            'for reserve, "EUR/MW/h" or "EUR/MW/block".'
         )
     return text
 
@@ -60,19 +62,55 @@ def _names_among(names: tuple[str, ...]) -> BeforeValidator:
     return BeforeValidator(checked)
 
 
+def _divides_a_day(minutes: int) -> int:
+    if 24 * 60 % minutes:
+        raise ValueError(f"a day does not divide into intervals of {minutes} minutes. Use one like 30 or 60.")
+    return minutes
+
+
+def _not_zero(size: float) -> float:
+    if not size:
+        raise ValueError("nothing is a share of 0. Give the reserve that is held in all, such as 2000.")
+    return size
+
+
+def _summands(parts: Any) -> Any:
+    example = 'Write it like ["spot", "grid_fee", 0.02].'
+    if not isinstance(parts, list | tuple) or not parts:
+        raise ValueError(f"it must be a list of series and numbers. {example}")
+    for part in parts:
+        number = isinstance(part, int | float) and not isinstance(part, bool) and math.isfinite(part)
+        if not number and not isinstance(part, str):
+            raise ValueError(f"{part} is neither the name of a series nor a number. {example}")
+    return [part.strip() if isinstance(part, str) else float(part) for part in parts]
+
+
+def _some_file(files: str | list[str]) -> str | list[str]:
+    if files == []:
+        raise ValueError("the list is empty. Name at least one file.")
+    return files
+
+
 class _Source(BaseModel):
     model_config = ConfigDict(
         extra="forbid", frozen=True, allow_inf_nan=False, defer_build=True, coerce_numbers_to_str=True
     )
 
 
-class _Scaled(_Source):
-    unit: Annotated[str, AfterValidator(_known_unit)] | None = Field(
-        default=None,
-        description='Such as "EUR/MWh", "ct/kWh", "W" or "kWh". Default: the file\'s, else kW or per kWh.',
-    )
+class _Adjusted(_Source):
     scale: float = Field(default=1.0, description="A factor, applied once the values are in kW or per kWh.")
     offset: float = Field(default=0.0, description="Added after `scale`, in kW or per kWh.")
+    average_minutes: Annotated[int, Field(ge=1), AfterValidator(_divides_a_day)] | None = Field(
+        default=None, description="Each step gets the mean of its interval on the clock, such as its hour."
+    )
+
+
+class _Scaled(_Adjusted):
+    unit: Annotated[str, AfterValidator(_known_unit)] | None = Field(
+        default=None,
+        description='Such as "EUR/MWh", "ct/kWh", "W", "kWh", "EUR/MW/h" or "EUR/MW/block". '
+        "Default: the file's, else kW or per kWh.",
+    )
 
 
 class FileSeries(TableFormat, _Scaled):
@@ -80,7 +118,9 @@ class FileSeries(TableFormat, _Scaled):
 
     model_config = _Source.model_config
 
-    file: str = Field(description="CSV, TSV, xlsx or JSON.")
+    file: Annotated[str | list[str], AfterValidator(_some_file)] = Field(
+        description='CSV, TSV, xlsx or JSON. Several files as a list, or as a pattern: "afrr_*.csv".'
+    )
     column: str | None = Field(
         default=None, description="Any unique part of its header. Default: the one that fits."
     )
@@ -99,6 +139,13 @@ class FileSeries(TableFormat, _Scaled):
     )
     any_year: bool = Field(
         default=False, description="Take the same calendar days from a year that the file has."
+    )
+    direction: Literal["inject", "absorb", "both"] | None = Field(
+        default=None, description="In a reserve market's file: its positive, negative or symmetric product."
+    )
+    share_of_mw: Annotated[float, AfterValidator(_not_zero)] | None = Field(
+        default=None,
+        description="Makes a power a share from 0 to 1 of this many MW. Below 0, negative power counts.",
     )
 
 
@@ -162,24 +209,47 @@ class ElcomSeries(TableFormat, _Scaled):
     column: str = Field(default="total", description="Any unique part of the price's header.")
 
 
+class SumSeries(_Adjusted):
+    """A sum of series and numbers."""
+
+    sum: Annotated[list[float | str], BeforeValidator(_summands)] | None = Field(
+        default=None,
+        description="Series by name, and numbers. Its own name, the default, is that column of series.csv.",
+    )
+
+
 SOURCE_KINDS: dict[str, type[BaseModel]] = {
     "<file>": FileSeries,
     "<tariff>": TariffSeries,
     "<elcom>": ElcomSeries,
+    "<sum>": SumSeries,
 }
 
 
 def source_kind(source: Any) -> str:
-    """Which of the three a table of keys describes."""
+    """Which of the four a table of keys describes."""
     keys = vars(source) if isinstance(source, BaseModel) else source if isinstance(source, dict) else {}
+    if "sum" in keys or ("average_minutes" in keys and set(keys) <= set(_Adjusted.model_fields)):
+        return "<sum>"
     if "operator" in keys or "category" in keys:
         return "<elcom>"
     return "<tariff>" if "file" not in keys and ("periods" in keys or "value" in keys) else "<file>"
 
 
+def replaces(under: dict[str, Any], over: dict[str, Any]) -> bool:
+    """Whether `over` takes its values from another kind of source than `under`: their keys do not mix."""
+
+    def origin(keys: dict[str, Any]) -> str | None:
+        telling = {"sum": "sum", "file": "file", "periods": "tariff", "value": "tariff"}
+        return next((kind for key, kind in telling.items() if key in keys), None)
+
+    return None not in (origin(under), origin(over)) and origin(under) != origin(over)
+
+
 SeriesSource = Annotated[
     Annotated[FileSeries, Tag("<file>")]
     | Annotated[TariffSeries, Tag("<tariff>")]
-    | Annotated[ElcomSeries, Tag("<elcom>")],
+    | Annotated[ElcomSeries, Tag("<elcom>")]
+    | Annotated[SumSeries, Tag("<sum>")],
     Discriminator(source_kind),
 ]

@@ -9,12 +9,13 @@ import pandas as pd
 from v2gpyomo.errors import Problem
 from v2gpyomo.files.series.grid import DAY, HOUR, MINUTE, Grid, touching
 from v2gpyomo.files.series.time_columns import Stamps
-from v2gpyomo.files.tables.table import quoted
+from v2gpyomo.files.tables.table import Table, quoted
 from v2gpyomo.files.tables.times import CENTRAL_EUROPE, ClockTimes
 
 _NONE = np.iinfo(np.int64).min  # NaT as a number
 _END_WORDS = re.compile(r"(?<![a-z])(end|ending|until|to|bis|fin|\w*ende|messzeitpunkt)(?![a-z])", re.I)
 _STEADY_RUN = 3  # so many equal spacings in a row are a resolution, not gaps
+_RARE = 0.02  # the share of rows up to which a wrong end is a slip, not the layout
 
 
 @dataclass(frozen=True)
@@ -26,6 +27,15 @@ class Intervals:
     placed: np.ndarray
     zone: str
     warnings: list[str] = field(default_factory=list)
+    overlong: np.ndarray | None = None  # rows whose stated end was cut to the next row's start
+
+    def cut_ends(self, table: Table, windows: np.ndarray, grid: Grid) -> list[str]:
+        """Warnings about ends that were cut, within the windows."""
+        if self.overlong is None:
+            return []
+        rows = self.overlong & touching(self.start, self.end + grid.step, windows, grid.step)
+        message = "the row's end passes the next row's start, and is taken to be that start."
+        return [str(problem) for problem in table.problems(rows, lambda _: message)[:1]]
 
 
 def find_intervals(stamps: Stamps, grid: Grid, label: str | None) -> Intervals:
@@ -63,29 +73,43 @@ def find_intervals(stamps: Stamps, grid: Grid, label: str | None) -> Intervals:
         start[placed], end[placed] = stamp - _lengths(-stamp, grid.step), stamp
     elif len(stamp):
         start[placed], end[placed] = stamp, stamp + _lengths(stamp, grid.step, zone)
-    if stamps.ends is not None:
-        end = _stated_ends(stamps.starts, stamps.ends, start, end, zone)
-    return Intervals(start, end, placed, zone, warnings)
+    if stamps.ends is None:
+        return Intervals(start, end, placed, zone, warnings)
+    stated = _stated_ends(stamps.starts, stamps.ends, start, end, zone)
+    overlong = placed & (stated > end) & np.isin(end, stamp) & ~pd.Index(start).duplicated(keep=False)
+    overlong &= overlong.sum() <= max(1, _RARE * len(start))
+    return Intervals(start, np.where(overlong, end, stated), placed, zone, warnings, overlong)
 
 
-def skipped_hour_problems(
+def skipped_hour(
     stamps: Stamps, intervals: Intervals, has_value: np.ndarray, windows: np.ndarray, grid: Grid
-) -> list[Problem]:
-    """Values at times that the clocks skip. Empty rows there are common, and harmless."""
+) -> tuple[list[Problem], list[str]]:
+    """Values at times that the clocks skip: warnings if the file's zone is known, else problems.
+
+    Empty rows there are common, and harmless.
+    """
     lost = ~intervals.placed & has_value & ~np.isnat(stamps.starts.clock)
     if not lost.any():
-        return []
+        return [], []
     clock = pd.DatetimeIndex(stamps.starts.clock[lost])
     near = clock.tz_localize(intervals.zone, ambiguous="NaT", nonexistent="shift_forward").as_unit("us").asi8
     lost[lost] = touching(near, near + 1, windows, grid.step)
     table = stamps.table
-    return table.problems(
+    inferred = stamps.zones and not table.format.timezone and intervals.zone == CENTRAL_EUROPE
+    zone = "Central European time" if inferred else intervals.zone
+    remedy = (
+        f"Its value is left out. If the file is in another zone, set its timezone {table.settings}."
+        if stamps.zones
+        else f'Set the file\'s timezone {table.settings}; timezone = "{zone}" leaves the row out.'
+    )
+    found = table.problems(
         lost,
         lambda row: (
-            f"{quoted(table.text(stamps.header)[row])} does not exist in {intervals.zone}: the clocks skip "
-            f"that hour. Remove the row, or set the file's timezone {table.settings}."
+            f"{quoted(table.text(stamps.header)[row])} does not exist in {zone}: the clocks skip that hour. "
+            + remedy
         ),
     )
+    return ([], [str(problem) for problem in found[:1]]) if stamps.zones else (found, [])
 
 
 def _instants(stamps: Stamps, zone: str, lag: int) -> np.ndarray:
@@ -147,6 +171,9 @@ def _lengths(stamps: np.ndarray, step: int, zone: str | None = None) -> np.ndarr
     run = np.r_[0, np.cumsum(nominal[1:] != nominal[:-1])]
     steady = np.bincount(run)[run] >= _STEADY_RUN
     steady |= nominal == (nominal[steady] if steady.any() else nominal).min()
+    for edge in (run == 0, run == run[-1]):  # a file cut close to the change has few hourly rows
+        hourly = (spacing[edge] == HOUR).all() and (distinct[:-1][edge] % (30 * MINUTE) == 0).all()
+        steady |= edge & (hourly and edge.sum() > 1 and spacing.min() < HOUR)
     source = np.maximum.accumulate(np.where(steady, np.arange(len(spacing)), steady.argmax()))
     lengths = np.where(steady, spacing, np.minimum(spacing, nominal[source]))
     last = int(min(nominal[source[-1]], nominal[-1]))

@@ -10,9 +10,16 @@ from v2gpyomo.errors import InputError, Problem
 from v2gpyomo.files.series.grid import HOUR, MINUTE
 from v2gpyomo.files.tables.headers import find_column, header_key
 from v2gpyomo.files.tables.layout import is_value
-from v2gpyomo.files.tables.spellings import split_fields
+from v2gpyomo.files.tables.spellings import ZONE_HOURS, split_fields
 from v2gpyomo.files.tables.table import Table, is_missing
-from v2gpyomo.files.tables.times import CENTRAL_EUROPE, ClockTimes, parse_clock_times, zones_named
+from v2gpyomo.files.tables.times import (
+    CENTRAL_EUROPE,
+    ClockTimes,
+    parse_clock_times,
+    zone_column,
+    zones_named,
+    zones_stated,
+)
 
 _TIME_WORDS = re.compile(
     r"time|date|datum|zeit|stamp|start|end|from|von|bis|unix|epoch|mtu|period|^to$|^ts?$"
@@ -73,7 +80,13 @@ def read_stamps(table: Table, wanted: str | None = None) -> Stamps:
     elif len(micros) > 1 and np.median(np.abs(np.diff(micros))) >= 4 * MINUTE:  # loggers are seconds late
         micros = (micros + MINUTE // 2) // MINUTE * MINUTE
     starts = replace(starts, clock=micros.view("datetime64[us]"))
-    return Stamps(table, header, used, starts, ends, _zones(table, used, pvgis), pvgis)
+    zones = ["UTC"] if pvgis and not table.format.timezone else zones_stated(table, *used)
+    if not zones and (beside := zone_column(table)):
+        starts, zones = _zoned_by_column(table, beside, starts)
+        used = [*used, beside]
+    if not zones and any(map(_SMARD_HEADER.search, table.headers)):
+        zones = [CENTRAL_EUROPE]
+    return Stamps(table, header, used, starts, ends, zones, pvgis)
 
 
 def _sample(table: Table, header: str) -> list[str]:
@@ -158,16 +171,11 @@ def _with_date_order(table: Table, header: str) -> Table:
     return unbroken[0] if len(unbroken) == 1 else table
 
 
-def _zones(table: Table, used: list[str], pvgis: bool) -> list[str]:
-    if table.format.timezone:
-        return [table.format.timezone]
-    if pvgis:
-        return ["UTC"]
-    if named := zones_named(" ".join(f"{header} {table.units.get(header, '')}" for header in used)):
-        return named
-    for note in table.notes.values():
-        if re.search(r"time ?zone|zeitzone|times (are )?in", note, re.IGNORECASE) and (
-            named := zones_named(note)
-        ):
-            return named
-    return [CENTRAL_EUROPE] if any(map(_SMARD_HEADER.search, table.headers)) else []
+def _zoned_by_column(table: Table, header: str, starts: ClockTimes) -> tuple[ClockTimes, list[str]]:
+    """One name is the file's zone. Several, such as CET and CEST, give each row's offset."""
+    codes, names = pd.factorize(table.text(header))
+    zones = zones_named(" ".join(names))
+    if len(names) == 1:
+        return starts, zones
+    offsets = np.array([60 * ZONE_HOURS.get(name.upper(), np.nan) for name in names])[codes]
+    return replace(starts, offset=np.where(np.isnan(starts.offset), offsets, starts.offset)), zones

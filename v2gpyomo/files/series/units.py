@@ -11,11 +11,15 @@ _CODES = "eur|chf|usd|gbp|dkk|nok|sek|pln|czk"
 _MONEY = rf"(?P<cents>{_CENTS})|(?P<money>[€$£]|euro|fr|{_CODES}|(?-i:[A-Z]{{3}}))"
 _PRICE = rf"(?:(?:{_MONEY}|kr|price|preis)\.?[ _]?)?(?:/|per|pro)[ _]?"
 _BARE_PRICE = rf"(?:(?P<cents>{_CENTS})|(?P<money>{_CODES}))[ _]"
+# Power held ready, as in EUR/MW. Without a time after it, the unit does not say for how long.
+_CAPACITY = rf"\(?(?:{_MONEY}|kr)\.?[ _]?(?:/|per|pro)[ _]?\(?(?P<prefix>[km])w(?![^\W_])\)?"
+_FOR_TIME = r"[ _]?(?:[/*·x-]|per|pro|and|und)?[ _]?(?:h|hr|hour|std|stunde|(?P<row>block|isp))\)?"
 _EDGE = r"(?<![^\W_]){}(?![^\W_]|\s*/)"
 _PATTERNS = [
     re.compile(_EDGE.format(pattern), re.IGNORECASE)
     for pattern in (
         _PRICE + r"(?P<prefix>[km])wh",
+        _CAPACITY + _FOR_TIME,
         _BARE_PRICE + r"(?P<prefix>[km])wh",
         r"(?<!/)(?P<prefix>[kmg]?)w(?P<hours>h)?(?:/kwp)?",
     )
@@ -24,12 +28,14 @@ _PATTERNS = [
 
 @dataclass(frozen=True)
 class Unit:
-    """`factor` brings a price to per kWh, a power to kW, and an energy to kWh."""
+    """`factor` brings a price to per kWh (or per kW and hour), a power to kW, and an energy to kWh."""
 
     text: str
     kind: Literal["price", "power", "energy"]
     factor: float
     currency: str | None = None
+    per_row: bool = False  # a price of capacity for the whole of a row's interval
+    capacity: bool = False
 
 
 def parse_unit(text: str) -> Unit | None:
@@ -49,9 +55,18 @@ def find_unit(text: str) -> Unit | None:
     return None
 
 
+def timeless_capacity_unit(text: str) -> str | None:
+    """A price per MW or kW that does not say for how long, such as `EUR/MW`."""
+    found = re.search(_CAPACITY, text, re.IGNORECASE)
+    return re.sub(r"[()]", "", found[0]) if found and not find_unit(text) else None
+
+
 def _unit(found: re.Match[str]) -> Unit:
     parts, size = found.groupdict(), _PREFIX[found["prefix"].lower()]
     if "money" not in parts:
         return Unit(found[0], "energy" if parts["hours"] else "power", size)
     money = (parts["money"] or "").upper()
-    return Unit(found[0], "price", (0.01 if parts["cents"] else 1.0) / size, _SIGNS.get(money, money) or None)
+    factor, currency = (0.01 if parts["cents"] else 1.0) / size, _SIGNS.get(money, money) or None
+    if "row" not in parts:
+        return Unit(found[0], "price", factor, currency)
+    return Unit(re.sub(r"[()]", "", found[0]), "price", factor, currency, bool(parts["row"]), capacity=True)

@@ -60,6 +60,17 @@ def known_names(cells: Sequence[str], expect: Collection[str]) -> int:
 def find_header(records: Sequence[Record], expect: Collection[str]) -> int | None:
     """The position of the header among a file's first rows; None if there are only values."""
     rows = [(at, texts) for at, (_, cells) in enumerate(records) if (texts := filled(cells))]
+    plain = [(at, texts) for at, texts in rows if not is_comment(records[at][1])]
+    # Some programs write the header itself as a remark, so remarks count if nothing else will do.
+    words = [texts for _, texts in plain if len(texts) > 1 and not any(map(is_value, texts))]
+    if len(plain) < len(rows) and plain and plain[0][1] in words[:1] and _is_over_values(plain):
+        rows = plain
+    units = {
+        at
+        for (_, above), (at, texts) in pairwise(rows)
+        if is_unit_row(records[at][1]) and len(above) >= max(2, len(texts)) and not any(map(is_value, above))
+    }
+    rows = [(at, texts) for at, texts in rows if at not in units]
     if expect and rows:
         keys = set(map(header_key, expect))
         hits = [
@@ -89,6 +100,11 @@ def find_header(records: Sequence[Record], expect: Collection[str]) -> int | Non
     last = max(valued, default=len(records))
     wordy = [(at, width) for at, width in wordy if at not in valued and at < last and width > 1] or wordy
     return max(wordy, key=lambda row: row[1])[0] if wordy else None
+
+
+def _is_over_values(rows: Sequence[tuple[int, list[str]]]) -> bool:
+    """Whether a number or a date comes under the first row, which is then no row of data itself."""
+    return any(is_value(text) for _, texts in rows[1:4] for text in texts)
 
 
 def footer_start(tail: Sequence[Record], width: int, ids: Collection[str]) -> int:

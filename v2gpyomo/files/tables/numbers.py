@@ -34,14 +34,18 @@ def parse_numbers(
 ) -> tuple[np.ndarray, list[Problem]]:
     """A column as floats, NaN where a cell is empty or at fault, and the problems.
 
-    A cell may repeat the column's `unit`; "currency" stands for the common signs. `rows` is a mask of the
-    rows whose faults matter.
+    A cell may repeat the column's `unit`; "currency" stands for the common signs. A percentage is a share,
+    and is refused in a column that has another unit. `rows` is a mask of the rows whose faults matter.
     """
     cells = table.text(header)
     codes, uniques = pd.factorize(cells)
     bare = [_bare(text, unit) for text in uniques]
     mark = _decimal_mark(table, bare) if any(map(_EITHER.fullmatch, bare)) else "."
     values = np.array([_number(text, mark) for text in bare], dtype=float)
+    percent = np.zeros(len(bare), dtype=bool)
+    if unit not in ("", "currency", "kW per kWp"):
+        percent = np.array([text.endswith("%") for text in bare], dtype=bool) & np.isfinite(values)
+        values[percent] = np.nan
 
     unclear, faulty = np.zeros((2, len(bare)), dtype=bool)
     for at in np.flatnonzero(~np.isfinite(values)):
@@ -50,7 +54,12 @@ def parse_numbers(
         faulty[at] = not unclear[at] and not is_missing(bare[at])
     matters = True if rows is None else rows
     problems = table.problems(
-        faulty[codes] & matters, lambda row: f"{header} is {quoted(cells[row])}, which is not a number."
+        (faulty & ~percent)[codes] & matters,
+        lambda row: f"{header} is {quoted(cells[row])}, which is not a number.",
+    )
+    problems += table.problems(
+        percent[codes] & matters,
+        lambda row: f"{header} is {quoted(cells[row])}, which is a percentage. Give it in {unit}.",
     )
     problems += table.problems(
         unclear[codes] & matters,

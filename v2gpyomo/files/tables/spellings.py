@@ -101,14 +101,16 @@ def _fill(fields: Fields, rows: np.ndarray, texts: np.ndarray, match: re.Match[s
     hour, minute, second = number("hour"), number("minute"), number("second")
     valid = (minute < 60) & (second < 60) & ((hour < 24) | ((hour == 24) & (minute + second == 0)))
     valid &= (number("offset_hour") < 15) & (number("offset_minute") < 60)
-    if len(found["year"]) == 4:
-        valid &= number("year") >= 100  # 0001-01-01 is a placeholder, not 2001
+    year = number("year")
+    if len(found["year"]) == 4:  # 0014 is a padded 14, but 0001-01-01 is a placeholder
+        year = np.where((year >= 10) & (year < 70), year + 2000, year)
+        valid &= year >= 100
     if found["half"]:
         valid &= hour <= 12
         hour = hour % 12 + 12 * (found["half"].lower() == "p")
     fraction = number("fraction") * 10 ** (6 - len(found["fraction"] or ""))
     fields.micros[rows] = ((hour * 60 + minute) * 60 + second) * 10**6 + fraction
-    fields.year[rows] = np.where(valid, number("year"), -1)
+    fields.year[rows] = np.where(valid, year, -1)
     fields.month[rows] = _month(found["name"]) if found.get("name") else number("month")
     fields.day[rows] = number("day")
     fields.mark[rows] = found.get("mark") or ""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 import unicodedata
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
@@ -70,6 +71,11 @@ class Table:
 
     def text(self, header: str) -> np.ndarray:
         return self.cells[header].to_numpy(object)
+
+    def remark_on(self, header: str) -> str:
+        """What a title line says of a column, as in `Units: time in UTC, electricity in kW`."""
+        pattern = re.compile(rf"(?:^|[#:,;]) *{re.escape(header)} (?:is )?in ([^,;]+)", re.IGNORECASE)
+        return next((found[1] for note in self.notes.values() if (found := pattern.search(note))), "")
 
     def problem(self, message: str, line: int) -> Problem:
         if self.numbered == "line":

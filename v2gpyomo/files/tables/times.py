@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from v2gpyomo.errors import Problem
+from v2gpyomo.files.tables.headers import header_key
 from v2gpyomo.files.tables.spellings import Fields, calendar_days, split_fields
 from v2gpyomo.files.tables.table import Table, is_missing, quoted
 
@@ -18,6 +19,20 @@ _REGIONS = {"CES?T|MES?Z": CENTRAL_EUROPE, "EES?T": "Europe/Helsinki", "WES?T|BS
 _EPOCH = re.compile(r"\d{10}(?:\d{3})?(?:\.\d+)?")  # seconds or milliseconds since 1970
 _SERIAL = re.compile(r"[3-6]\d{4}(?:[.,]\d+)?")  # a spreadsheet's days since 1900
 _EVIDENCE_ROWS = 2000
+_TIME_WORD = "time|date|stamp|start|stop|end|zeit|datum"
+# Where a zone is joined to other words: UTCTransactionStart, startUtc, timeutc.
+_JOINTS = re.compile(
+    rf"(?<=UTC|GMT|CET|Utc|Gmt|utc|gmt)(?=[A-Z][a-z])|(?<=[a-z])(?=UTC|GMT|CET|Utc|Gmt)"
+    rf"|(?i:(?<=utc|gmt)(?={_TIME_WORD})|(?<=time|date|stop|tamp|tart|zeit)(?=utc|gmt)|(?<=end)(?=utc|gmt))"
+)
+_ABOUT_TIMES = re.compile(
+    r"time ?zone|zeitzone|fuseau|fuso|times (are )?in"
+    r"|(\btimes|stamps?|\bdates|zeiten|zeitangaben|zeitstempel|heures)\b\D*$"
+    r"|\b(times?|zeit) (is |are )?(given )?in\b",
+    re.IGNORECASE,
+)
+_ZONE_HEADERS = ("timezone", "tz", "zeitzone", "zeitzonevon", "fuseauhoraire", "fusoorario")
+_YEAR = re.compile(r"^(\d{4})[-/.]\d\d?[-/.]\d|^\d\d?[-/.]\d\d?[-/.](\d{4})(?!\d)")
 
 
 @dataclass(frozen=True)
@@ -49,6 +64,7 @@ def zones_named(text: str) -> list[str]:
     for name in re.findall(r"[A-Z][a-z]+/[A-Z][A-Za-z_]+", text):
         with suppress(KeyError, ValueError, OSError):
             return [ZoneInfo(name).key]
+    text = _JOINTS.sub(" ", text)
     for names, zone in _REGIONS.items():
         if re.search(rf"(?<![A-Za-z])({names})(?![A-Za-z])", text):
             # "CET" alone is mostly the local clock, and sometimes winter time all year.
@@ -61,16 +77,32 @@ def zones_named(text: str) -> list[str]:
     return []
 
 
+def zones_stated(table: Table, *headers: str) -> list[str]:
+    """The zones of columns of times, by the settings, the headers, the row of units, or a title line."""
+    if table.format.timezone:
+        return [table.format.timezone]
+    own = " ".join(f"{header} {table.units.get(header, '')}" for header in headers)
+    general = [note for note in table.notes.values() if _ABOUT_TIMES.search(note)]
+    if "local" in own.lower() or any(zones_named(table.remark_on(other)) for other in table.headers):
+        general = []  # they are about other columns
+    return next(filter(None, map(zones_named, [own, *map(table.remark_on, headers), *general])), [])
+
+
+def zone_column(table: Table) -> str | None:
+    """The header of a column that gives each row's time zone."""
+    return next((header for header in table.headers if header_key(header) in _ZONE_HEADERS), None)
+
+
 def parse_times(
     table: Table, header: str, timezone: str, *, rows: np.ndarray | None = None
 ) -> tuple[pd.DatetimeIndex, list[Problem]]:
     """A column as times in `timezone`, NaT where a cell is empty or at fault, and the problems.
 
-    Times with no offset are in the zone of the table's format, else of the header, else in `timezone`.
+    Times with no offset are in the zone that the format or the file states, else in `timezone`.
     `rows` is a mask of the rows whose faults matter.
     """
     written, problems = parse_clock_times(table, header, rows=rows)
-    zone, cells = table.format.timezone or [*zones_named(header), timezone][0], table.text(header)
+    zone, cells = [*zones_stated(table, header), timezone][0], table.text(header)
     earlier, later = written.instants(zone)
     matters = True if rows is None else rows
     problems += table.problems(
@@ -118,7 +150,7 @@ def parse_clock_times(
     matters = True if rows is None else rows
     problems = table.problems(
         faulty[codes] & matters,
-        lambda row: f"{header} is {quoted(cells[row])}, which is not a time. Write it like 2024-06-04 08:30.",
+        lambda row: f"{header} is {quoted(cells[row])}, {_why_no_time(cells[row])}",
     )
     problems += table.problems(
         unclear[codes] & matters,
@@ -128,6 +160,13 @@ def parse_clock_times(
         ),
     )[:1]
     return ClockTimes(clock[codes], offset[codes]), problems
+
+
+def _why_no_time(text: str) -> str:
+    found = _YEAR.match(text)
+    if found and not 1900 <= (year := int(found[1] or found[2])) < 2200:
+        return f"which is not a time: the year {year} is out of range. Write it like 2024-06-04 08:30."
+    return "which is not a time. Write it like 2024-06-04 08:30."
 
 
 def _dates(fields: Fields, table: Table) -> tuple[np.ndarray, np.ndarray]:

@@ -15,6 +15,7 @@ from v2gpyomo.files.tables.layout import Record, filled, known_names
 from v2gpyomo.files.tables.records import SAMPLE_ROWS
 
 _DAMAGED = "is not an xlsx workbook, or is damaged. Save it again as xlsx or CSV."
+_LITERAL = re.compile(r'"[^"]*"|[\\_*].')  # in a number format: text that is only shown
 
 
 def is_workbook(path: Path, name: str) -> bool:
@@ -100,6 +101,8 @@ def _cell_text(cell: Any) -> str:
     value = cell.value
     if type(value) is int and re.fullmatch("00+", cell.number_format or ""):
         return str(value).zfill(len(cell.number_format))  # an id shown as 007
+    if type(value) in (int, float) and "%" in _LITERAL.sub("", cell.number_format or ""):
+        return f"{typed_text(round(value * 100.0, 12))}%"
     return typed_text(value)
 
 

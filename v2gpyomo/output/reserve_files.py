@@ -23,7 +23,7 @@ _TOLERANCE = 1e-4
 
 def write_reserve(result: Outcome, folder: Path) -> None:
     scenario, plan = result.scenario, result.plan
-    if not (plan.volumes or plan.holds or sells_reserve(scenario.config)):
+    if not result.has_reserve:
         return
     name = _PLANNED if "reserve" in result.extra_tables else "reserve.csv"
     write_csv(folder / name, reserve_tables.reserve(scenario, plan))

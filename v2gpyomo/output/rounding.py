@@ -32,7 +32,9 @@ def rounded(scenario: Scenario, plan: Plan) -> Plan:
         plan,
         charge=power(plan.charge),
         discharge=power(plan.discharge),
-        energy=_carried(plan.energy, cars),
+        energy=_carried(plan.energy, cars)
+        if scenario.config.model.blocks
+        else plan.energy,  # only a total sums it
         station_power=_carried(plan.station_power, stations),
         holds={key: _carried(values, cars) for key, values in plan.holds.items()},
     )

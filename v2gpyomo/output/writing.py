@@ -12,13 +12,14 @@ from v2gpyomo.output.further_tables import write_further_tables
 from v2gpyomo.output.reserve_files import write_reserve
 from v2gpyomo.output.rounding import rounded
 from v2gpyomo.output.snapshot import write_snapshot
+from v2gpyomo.results import tables
 from v2gpyomo.results.outcome import Outcome
 
 
 def write_files(result: Outcome, folder: Path) -> None:
     """Write every file but the report into a directory that exists."""
     result = replace(result, plan=rounded(result.scenario, result.plan))
-    write_csv(folder / "schedule.csv", result.schedule)
+    write_csv(folder / "schedule.csv", tables.schedule(result.scenario, result.plan, coded=True))
     write_csv(folder / "station_power.csv", result.station_power)
     write_csv(folder / "fleet_power.csv", result.fleet_power)
     write_csv(folder / "trips.csv", result.trips)

@@ -10,6 +10,7 @@ import pandas as pd
 from v2gpyomo.errors import InputError, did_you_mean
 from v2gpyomo.results import regions, reserve_tables, tables
 from v2gpyomo.results.plan import Plan
+from v2gpyomo.scenario.reserve import sells_reserve
 from v2gpyomo.scenario.scenario import Scenario
 
 FORMAT = 1
@@ -96,6 +97,12 @@ class Outcome:
     def region_limits(self) -> pd.DataFrame:
         """A row for each region: its peaks, and its hours at each limit, the longest first."""
         return regions.region_limits(self.scenario, self.plan)
+
+    @property
+    def has_reserve(self) -> bool:
+        """Whether the fleet may sell reserve, even if it sells none."""
+        attached = {"reserve", "delivery", "settlement"} & self.extra_tables.keys()
+        return bool(self.plan.volumes or self.plan.holds or attached) or sells_reserve(self.scenario.config)
 
     @property
     def reserve(self) -> pd.DataFrame:

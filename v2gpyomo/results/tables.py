@@ -11,13 +11,16 @@ from v2gpyomo.results.reserve_tables import scenario_edges
 from v2gpyomo.scenario.scenario import Scenario
 
 
-def schedule(scenario: Scenario, plan: Plan) -> pd.DataFrame:
-    cars = scenario.vehicles.index
+def schedule(scenario: Scenario, plan: Plan, coded: bool = False) -> pd.DataFrame:
+    """With `coded`, the ids are categories, which are quicker to make and to write."""
+    cars, stations = scenario.vehicles.index, station_names(scenario)
+    if coded:
+        cars, stations = pd.CategoricalIndex(cars), pd.CategoricalIndex(stations)
     return pd.DataFrame(
         {
             "time": scenario.times.repeat(len(cars)),
             "vehicle": cars.take(np.tile(np.arange(len(cars)), scenario.steps)),
-            "station": station_names(scenario).take(scenario.location.T.ravel()),
+            "station": stations.take(scenario.location.T.ravel()),
             "charge_kw": _by_time(plan.charge),
             "discharge_kw": _by_time(plan.discharge),
             "energy_kwh": _by_time(plan.energy[:, 1:]),

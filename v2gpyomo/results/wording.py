@@ -4,7 +4,6 @@ from typing import TYPE_CHECKING
 
 from v2gpyomo.errors import count
 from v2gpyomo.results import tables
-from v2gpyomo.scenario.reserve import sells_reserve
 from v2gpyomo.scenario.step_shares import step_shares
 
 if TYPE_CHECKING:
@@ -76,9 +75,9 @@ def trips_at_risk(result: "Outcome") -> str:
 
 def reserve(result: "Outcome") -> str:
     """Empty unless the fleet may sell reserve."""
-    earned, currency = result.reserve_earnings, result.scenario.config.currency
-    if earned.empty and not sells_reserve(result.scenario.config):
+    if not result.has_reserve:
         return ""
+    earned, currency = result.reserve_earnings, result.scenario.config.currency
     if earned.empty:
         return "No reserve is sold." + (
             " The horizon holds no whole block." if result.delivery is None else ""

@@ -47,7 +47,7 @@ def tiles(result: Outcome) -> list[Tile]:
     if simulation := result.extra.get("simulation"):
         served = simulation_wording.share(simulation["service_level"])
         quality = Tile("Service level", served, "", "of trips left with enough energy")
-    if len(earned := result.reserve_earnings):
+    if result.has_reserve and len(earned := result.reserve_earnings):
         detail = "after penalties" if earned["penalty"].any() else "for holding power ready"
         detail = "for capacity and energy, less penalties" if earned["energy_revenue"].any() else detail
         found.append(Tile("Reserve earns", amount(earned["net"].sum()), currency, detail))

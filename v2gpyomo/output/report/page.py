@@ -2,6 +2,7 @@
 
 import base64
 import json
+from importlib.util import find_spec
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -103,6 +104,11 @@ def _asset(name: str) -> str:
 
 
 def _plotly_js() -> str:
+    """Read from its package where possible: importing `plotly.offline` takes a tenth of the report's time."""
+    spec = find_spec("plotly")
+    bundled = Path(spec.origin if spec and spec.origin else "").parent / "package_data" / "plotly.min.js"
+    if spec and bundled.is_file():
+        return bundled.read_text(encoding="utf-8")
     from plotly.offline import get_plotlyjs
 
     return get_plotlyjs()

@@ -17,9 +17,9 @@ _UP_AND_DOWN = "← inject    {}    absorb →"
 
 def volumes(result: Outcome) -> Spec | None:
     """The products' volumes, stacked: absorbing upwards and injecting downwards. Below, their prices."""
-    blocks, scenario = result.reserve, result.scenario
-    if blocks.empty:
+    if not result.has_reserve or (blocks := result.reserve).empty:
         return None
+    scenario = result.scenario
     time = TimeAxis(scenario, style.MOST_POINTS // blocks["product"].nunique())
     stacks, prices, below = [], [], {1: np.zeros(scenario.steps), -1: np.zeros(scenario.steps)}
     for (name, of_product), colour in zip(blocks.groupby("product", sort=False), cycle(_COLOURS)):
@@ -74,8 +74,8 @@ def delivery(result: Outcome) -> Spec | None:
     columns = {
         "available_kw": (line("Available", style.SKY, width=1, **style.filled(style.SKY)), np.fmin),
         "sold_kw": (line("Sold", style.INK, "dash", 1.5), np.fmax),
-        "called_kw": (line("Called", style.ORANGE, width=3), None),
-        "delivered_kw": (line("Delivered", style.BLUE, width=1.2), None),
+        "called_kw": (line("Called", "#f3c366", width=4.5), None),
+        "delivered_kw": (line("Delivered", style.BLUE, width=1.8), None),
     }
     traces, axes, height = [], {}, 1.08 / len(by_product)
     for panel, (name, of_product) in enumerate(by_product):
@@ -92,8 +92,7 @@ def delivery(result: Outcome) -> Spec | None:
 
 
 def earnings(result: Outcome) -> Spec | None:
-    table = result.reserve_earnings
-    if table.empty:
+    if not result.has_reserve or (table := result.reserve_earnings).empty:
         return None
     names = [text(f"{name}, {direction}") for name, direction in table[["product", "direction"]].to_numpy()]
     parts = (

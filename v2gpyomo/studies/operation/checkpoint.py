@@ -25,7 +25,8 @@ from v2gpyomo.studies.operation.policy import Policy
 from v2gpyomo.studies.operation.record import Orders, Record
 
 _FORMAT = "0.1.0"
-_RECORD = ("power", "energy", "shortfall", "station_power")
+_RECORD = ("power", "energy", "shortfall", "station_power", "curtailed")
+_CARRIED = "carried."
 
 
 class Checkpoint:
@@ -43,6 +44,7 @@ class Checkpoint:
         arrays: dict[str, Any] = {name: getattr(record, name) for name in _RECORD}
         for name, part in (("orders", memory.orders), ("grounds", memory.grounds)):
             arrays |= {f"{name}.{key}": value for key, value in vars(part).items()} if part else {}
+        arrays |= {f"{_CARRIED}{name}": values for name, values in memory.carried.items()}
         with whole_file(self.path) as draft, draft.open("wb") as file:
             np.savez(file, head=json.dumps(head), **arrays)
             file.flush()
@@ -59,15 +61,29 @@ class Checkpoint:
                 arrays = dict(stored)
             head = json.loads(str(arrays["head"]))
             if head["run"] == self._run:
+                _complete(arrays)
                 for name in _RECORD:
                     getattr(record, name)[...] = arrays[name]
                 record.step = head["step"]
                 orders, grounds = _rebuilt(Orders, "orders", arrays), _rebuilt(Grounds, "grounds", arrays)
-                return Memory(orders, grounds, Log(**head["log"]))
+                carried = {
+                    key.removeprefix(_CARRIED): arrays[key] for key in arrays if key.startswith(_CARRIED)
+                }
+                # The variables behind the orders are not saved, and without them the state could not follow.
+                return Memory(None if carried else orders, grounds, Log(**head["log"]), carried)
             cause = "holds an unfinished run with other data or options. Repeat that run to finish it, or"
         except (ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile, zlib.error):
             cause = "is damaged, or no checkpoint. Move it away, or"
         raise InputError(Problem(f"{cause} delete the file to start again.", str(self.path)))
+
+
+def _complete(arrays: dict[str, np.ndarray]) -> None:
+    """Add what version 0.1.0 did not save: it had no curtailment, and nothing due at a window's end."""
+    arrays.setdefault("curtailed", np.zeros_like(arrays["station_power"]))
+    if "orders.other_power" in arrays:
+        arrays.setdefault("orders.curtailed", np.zeros_like(arrays["orders.other_power"]))
+    if (demands := arrays.get("grounds.demands")) is not None and demands.shape[2] == 4:
+        arrays["grounds.demands"] = np.pad(demands, [(0, 0), (0, 0), (0, 1)])
 
 
 def _rebuilt(kind: type, name: str, arrays: dict[str, np.ndarray]) -> Any:

@@ -3,10 +3,11 @@
 import pandas as pd
 
 from v2gpyomo.scenario.scenario import Scenario
+from v2gpyomo.studies.operation.knowledge import known_at
 from v2gpyomo.studies.operation.policy import Policy
 from v2gpyomo.studies.operation.record import Record
 from v2gpyomo.studies.operation.reserve import Reserve, learn_reserve, past_bookings
-from v2gpyomo.studies.operation.windows import known_at, window
+from v2gpyomo.studies.operation.windows import window
 
 _DAY, _WEEK = pd.Timedelta(days=1), pd.Timedelta(days=7)
 

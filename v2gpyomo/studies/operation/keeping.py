@@ -9,12 +9,21 @@ from dataclasses import dataclass
 import numpy as np
 
 from v2gpyomo.results.verification.physics import trip_positions
+from v2gpyomo.scenario.due_energy import TERM, due_kwh
 from v2gpyomo.scenario.groups import station_groups
 from v2gpyomo.scenario.scenario import Scenario
 
 _SAME = 1e-4  # kW and kWh
 # Terms that are a sum over stations and steps, or carry their past in the window's data.
-_SEPARABLE = {"energy_cost", "self_consumption", "peak_shaving", "demand_charge", "degradation", "readiness"}
+_SEPARABLE = {
+    "energy_cost",
+    "self_consumption",
+    "peak_shaving",
+    "demand_charge",
+    "degradation",
+    "readiness",
+    TERM,
+}
 _TYING = {"tracking", "intraday_cost", "flexibility_call"}  # sums over steps: see tied.py
 
 
@@ -22,7 +31,9 @@ _TYING = {"tracking", "intraday_cost", "flexibility_call"}  # sums over steps: s
 class Grounds:
     """What a plan rests on."""
 
-    demands: np.ndarray  # cars by steps by (location, reserve, and need and draw of a trip that ends)
+    demands: (
+        np.ndarray
+    )  # cars by steps by (location, reserve, need and draw of a trip that ends, due at the end)
     energy: np.ndarray  # as planned, cars by steps + 1
     price: np.ndarray  # per kWh of fleet power, by step; 0 without a fleet-level term
 
@@ -34,6 +45,7 @@ def can_keep(scenario: Scenario) -> bool:
         not own
         and config.terms.keys() <= _SEPARABLE | _TYING
         and not config.terms.get("peak_shaving", {}).get("after")
+        and not (is_tied(scenario) and len(_limited_regions(scenario)))
     )
 
 
@@ -41,11 +53,19 @@ def is_tied(scenario: Scenario) -> bool:
     return not _TYING.isdisjoint(scenario.config.terms)
 
 
+def _limited_regions(scenario: Scenario) -> np.ndarray:
+    """The stations of each region that has a limit, which ties them."""
+    limits = np.minimum(*(scenario.region_profiles(f"max_{way}_kw") for way in ("import", "export")))
+    return scenario.region_members[np.isfinite(limits).any(axis=1)]
+
+
 def demands(window: Scenario) -> np.ndarray:
     ending = np.full((*window.location.shape, 2), -1.0)
     car, _, arrival = trip_positions(window)
     ending[car, arrival - 1] = window.trips[["need_kwh", "draw_kwh"]].to_numpy(float)
-    return np.dstack([window.location, window.ready_kwh, ending])
+    due = np.zeros(window.location.shape)
+    due[:, -1] = due_kwh(window)
+    return np.dstack([window.location, window.ready_kwh, ending, due])
 
 
 def stale_stations(window: Scenario, grounds: Grounds, strayed: np.ndarray) -> np.ndarray:
@@ -57,6 +77,10 @@ def stale_stations(window: Scenario, grounds: Grounds, strayed: np.ndarray) -> n
         | (strayed > _SAME)
     )
     stale = np.isin(np.arange(len(window.stations)), before[changed, :, 0])
+    ties = [np.flatnonzero(inside) for inside in _limited_regions(window)]
     for group in station_groups(window):
-        stale[group.stations] = stale[group.stations].any() or changed[group.vehicles].any()
+        stale[group.stations] |= changed[group.vehicles].any()
+        ties += [group.stations] * (len(group.stations) > 1)
+    while spreading := [stations for stations in ties if stale[stations].any() and not stale[stations].all()]:
+        stale[np.concatenate(spreading)] = True
     return stale

@@ -85,8 +85,8 @@ def _why_withheld(verdict: Verdict) -> str:
     listed = "".join(f"\n  {fault}" for fault in list(faults)[:5])
     return (
         f"what happened breaks the scenario, and is withheld:{listed}\n"
-        "A block of your own sees one window at a time, with steps from 0 and none of its earlier state, "
-        "and cannot foresee an unannounced trip. Give such a rule a price, or use solve."
+        "A block of your own sees one window at a time, with steps from 0, remembers only what it declares "
+        "with v2gpyomo.carried, and cannot foresee an unannounced trip. Give such a rule a price, or use solve."
     )
 
 
@@ -150,7 +150,8 @@ def _with_own_variables(
         return replace(compiled, parts=[hold(part) for part in compiled.parts])
 
     try:
-        filled = replace(plan, variables=engine.solve(scenario, restrict=restrict).plan.variables)
+        found = engine.solve(scenario, restrict=restrict).plan
+        filled = replace(plan, variables=found.variables, curtailed=found.curtailed)
     except (SolveError, clock.OutOfTimeError):
         filled = None
     if clock.interrupted.is_set():

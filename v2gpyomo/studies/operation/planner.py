@@ -1,6 +1,6 @@
 """From one window to the next: new orders for the chargers, or the old ones if no plan comes."""
 
-from collections.abc import Set
+from collections.abc import Mapping, Set
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -13,6 +13,7 @@ from v2gpyomo.results.verification import costs
 from v2gpyomo.results.yardsticks import charge_on_arrival
 from v2gpyomo.scenario.scenario import Scenario
 from v2gpyomo.studies.operation.keeping import Grounds, can_keep, demands, is_tied, stale_stations
+from v2gpyomo.studies.operation.own_state import Followed, State
 from v2gpyomo.studies.operation.record import Orders, Record
 from v2gpyomo.studies.operation.tied import TiedWindow
 
@@ -41,6 +42,7 @@ class Memory:
     orders: Orders | None = None  # the last valid plan
     grounds: Grounds | None = None  # of those orders, if they can be kept
     log: Log = field(default_factory=Log)
+    carried: State = field(default_factory=dict)  # by blocks of one's own; empty before the first plan
 
 
 @dataclass(frozen=True)
@@ -48,11 +50,13 @@ class _Draft:
     orders: Orders
     grounds: Grounds | None
     stopped: bool = False
+    variables: Mapping[tuple[str, str, str], float] = field(default_factory=dict)
 
 
 class Planner:
     def __init__(self, engine: Engine, memory: Memory, altered: Set[str]) -> None:
         self.engine, self.memory, self.altered = engine, memory, altered
+        self.followed: Followed | None = None  # the plan behind the last orders
 
     def orders_for(self, window: Scenario, power: np.ndarray, steps: int) -> Orders:
         """Orders for at least so many steps. `power` is each car's in the steps before the window."""
@@ -63,7 +67,10 @@ class Planner:
         except (SolveError, clock.OutOfTimeError) as error:
             _stop_if_interrupted()
             self._note(window, str(error) or _TIME_UP, LAST_PLAN if standing else ON_ARRIVAL)
-            return standing or Orders.of(window, charge_on_arrival(window, to_full=True), first)
+            if standing:
+                return standing
+            self.followed = Followed(window, first, None)
+            return Orders.of(window, charge_on_arrival(window, to_full=True), first)
         _stop_if_interrupted()
         if draft.stopped:
             if standing and self._cost(window, standing, first) <= self._cost(window, draft.orders, first):
@@ -71,6 +78,7 @@ class Planner:
                 return standing
             self._note(window, _TIME_UP, BEST_SO_FAR)
         memory.orders, memory.grounds = draft.orders, None if draft.stopped else draft.grounds
+        self.followed = Followed(window, first, draft.variables)
         return draft.orders
 
     def _plan_anew(self, window: Scenario, first: int) -> _Draft:
@@ -81,7 +89,9 @@ class Planner:
             price = result.marginal_price if result.status == "optimal" else None
         keep = can_keep(window)
         grounds = Grounds(demands(window), result.plan.energy, price) if keep and price is not None else None
-        return _Draft(Orders.of(window, result.plan, first), grounds, bool(result.stopped))
+        return _Draft(
+            Orders.of(window, result.plan, first), grounds, bool(result.stopped), result.plan.variables
+        )
 
     def _amend(self, window: Scenario, power: np.ndarray) -> _Draft | None:
         """The last plan, with the stations that have news solved again. None if it cannot be kept."""
@@ -108,7 +118,9 @@ class Planner:
             return None
         tied = TiedWindow(self.engine, window)
         for free in tied.widening(stale):
-            rest_kw = (window.base_kw + window.at_stations(orders.power))[~free].sum(axis=0)
+            rest_kw = (window.base_kw + orders.curtailed + window.at_stations(orders.power))[~free].sum(
+                axis=0
+            )
             result = tied.solve_only(window.stations.index[free], rest_kw)
             draft = self._merged(window, orders, grounds, result)
             if draft.stopped:
@@ -125,6 +137,9 @@ class Planner:
         cars = window.vehicles.index.get_indexer(self._logged(result).scenario.vehicles.index)
         orders.power[cars] = result.plan.charge - result.plan.discharge
         grounds.energy[cars] = result.plan.energy
+        if result.plan.curtailed is not None:
+            stations = window.stations.index.get_indexer(result.scenario.stations.index)
+            orders.curtailed[stations] = result.plan.curtailed
         return _Draft(orders, grounds, bool(result.stopped))
 
     def _logged(self, result: Result) -> Result:

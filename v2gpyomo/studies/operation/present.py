@@ -1,7 +1,7 @@
 """A scenario with its horizon moved to the present."""
 
 from collections.abc import Mapping
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from datetime import datetime
 from pathlib import Path
 from typing import Any
@@ -10,20 +10,29 @@ import pandas as pd
 
 from v2gpyomo.errors import InputError
 from v2gpyomo.formulation.loading import load
+from v2gpyomo.scenario.billing import in_first_period
 from v2gpyomo.scenario.horizon import time_grid
 from v2gpyomo.scenario.layers import merged, read_layers
 from v2gpyomo.scenario.scenario import Scenario
+from v2gpyomo.scenario.step_shares import with_first_share
 from v2gpyomo.scenario.validation import validate
 from v2gpyomo.studies.operation.policy import whole_steps
-from v2gpyomo.studies.operation.windows import known_at, moved, stretch
+from v2gpyomo.studies.operation.windows import stretch
 
 Moment = datetime | str | None
+_LEAST_SHARE = 1e-4  # of a step; a smaller factor would only trouble the solver
+
+
+@dataclass(frozen=True)
+class Present:
+    scenario: Scenario  # from the step in which `now` lies, with the tables as they are
+    now: pd.Timestamp
+    origin: pd.Timestamp  # the scenario's own start
 
 
 def from_now(
     source: Scenario | str | Path, now: Moment, hours: float, overrides: Mapping[str, Any]
-) -> tuple[Scenario, pd.Timestamp]:
-    """The scenario from the step in which `now` lies, with its one-way trips so far made; and that moment."""
+) -> Present:
     origin, step = _grid(source, overrides)
     moment = _moment(now, origin)
     first, steps = (moment - origin) // step, whole_steps(hours, step / pd.Timedelta(hours=1))
@@ -39,21 +48,23 @@ def from_now(
     if ahead.steps < steps:
         warning = f"The plan ends at {ahead.end.isoformat()}, since the scenario's series reach no further."
         ahead = replace(ahead, warnings=(*ahead.warnings, warning))
-    started = _cut_overlaps(ahead.bookings[ahead.bookings["start"] <= moment])
-    over = started[(started["end"] > origin) & (started["end"] <= moment)]
-    return replace(ahead, vehicles=moved(ahead.vehicles, over)), moment
+    keys = ahead.config.terms.get("demand_charge")
+    if keys and not in_first_period(keys, origin, moment):
+        objective = ahead.config.objective | {"demand_charge": keys | {"peak_kw": 0.0}}
+        ahead = replace(ahead, config=ahead.config.model_copy(update={"objective": objective}))
+    share = max(1 - (moment - ahead.times[0]) / step, _LEAST_SHARE)
+    return Present(with_first_share(ahead, share), moment, origin)
 
 
-def open_bookings(scenario: Scenario, now: pd.Timestamp, every: bool) -> pd.DataFrame:
-    """Those that are made and not over. One that ended earlier in this step is in the measured level."""
-    bookings = _cut_overlaps(scenario.bookings if every else known_at(scenario.bookings, now))
-    return bookings[(bookings["end"] > now) & (bookings["start"] < scenario.end)].reset_index(drop=True)
+def split_at(bookings: pd.DataFrame, now: pd.Timestamp) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """Those that are over, by their end, and the others.
 
-
-def _cut_overlaps(bookings: pd.DataFrame) -> pd.DataFrame:
-    bookings = bookings.sort_values(["start", "end"], kind="stable")
-    next_start = bookings.groupby("vehicle")["start"].shift(-1)
-    return bookings.assign(end=bookings["end"].mask(next_start < bookings["end"], next_start))
+    One that ended earlier in this step is in the measured level. One inside a booking under way is not.
+    """
+    car, start, end = bookings["vehicle"], bookings["start"], bookings["end"]
+    left = start.where((start <= now) & (end > now)).groupby(car).transform("min")
+    over = (end <= now) & ~((start >= left) & (end > start))
+    return bookings[over].sort_values("end", kind="stable"), bookings[~over].reset_index(drop=True)
 
 
 def _grid(source: Scenario | str | Path, overrides: Mapping[str, Any]) -> tuple[pd.Timestamp, pd.Timedelta]:

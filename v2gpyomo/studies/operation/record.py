@@ -6,10 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from v2gpyomo.results.plan import Plan
-from v2gpyomo.results.verification.physics import batteries, meter_limits, trip_positions
+from v2gpyomo.results.verification.physics import batteries, trip_positions
 from v2gpyomo.scenario.scenario import Scenario
-
-_NOISE_KW = 2e-5  # of a solver; well inside what verification allows
+from v2gpyomo.studies.operation.connections import NOISE_KW, Connections
 
 
 @dataclass(frozen=True)
@@ -20,19 +19,21 @@ class Orders:
     power: np.ndarray  # cars by steps; negative to discharge
     location: np.ndarray  # where the planner expected each car
     other_power: np.ndarray  # of users' blocks, as stations by steps
+    curtailed: np.ndarray  # stations by steps
 
     @classmethod
     def of(cls, window: Scenario, plan: Plan, first: int) -> "Orders":
         power = plan.charge - plan.discharge
-        other = plan.station_power - window.base_kw - window.at_stations(power)
-        return cls(first, power, window.location, np.where(np.abs(other) > _NOISE_KW, other, 0.0))
+        curtailed = np.zeros_like(window.base_kw) if plan.curtailed is None else plan.curtailed
+        other = plan.station_power - window.base_kw - curtailed - window.at_stations(power)
+        return cls(first, power, window.location, np.where(np.abs(other) > NOISE_KW, other, 0.0), curtailed)
 
     @property
     def end(self) -> int:
         return self.first + self.power.shape[1]
 
     def since(self, step: int) -> "Orders":
-        arrays = (self.power, self.location, self.other_power)
+        arrays = (self.power, self.location, self.other_power, self.curtailed)
         return Orders(step, *(array[:, step - self.first :].copy() for array in arrays))
 
 
@@ -48,29 +49,42 @@ class Record:
         self.energy[:, 0] = self.battery.initial
         self.shortfall = np.zeros(len(scenario.trips))
         self.station_power = scenario.base_kw.copy()
+        self.curtailed = np.zeros_like(scenario.base_kw)
 
-        self._lowest, self._highest = meter_limits(scenario)
-        if "grid_connection" in altered:
-            self._lowest, self._highest = self._lowest - np.inf, self._highest + np.inf
-        minimums = scenario.vehicles[["min_charge_kw", "min_discharge_kw"]].to_numpy(float).T
-        self._least_charge, self._least_discharge = minimums * ("minimum_power" not in altered)
+        self._connections, battery = Connections(scenario, altered), self.battery
+        edges = "battery_edges" not in altered
+        self._full, self._empty = (
+            (battery.full, battery.reserve) if edges else (battery.ceiling, battery.floor)
+        )
         self._car, self._departure, self._arrival = trip_positions(scenario)
         self._need, self._draw = scenario.trips[["need_kwh", "draw_kwh"]].to_numpy(float).T
 
     @property
     def plan(self) -> Plan:
         charge, discharge = np.maximum(self.power, 0), np.maximum(-self.power, 0)
-        return Plan(charge, discharge, self.energy, self.shortfall, self.station_power)
+        curtailed = self.curtailed if self.scenario.may_curtail.any() else None
+        return Plan(charge, discharge, self.energy, self.shortfall, self.station_power, curtailed=curtailed)
 
     def follow(self, orders: Orders, end: int) -> None:
         """Let the steps up to `end` happen. Where the orders have run out, nothing charges."""
         battery = self.battery
         for step in range(self.step, end):
             kept = battery.retention * self.energy[:, step]
+            power, others, curtailed = (
+                self.power[:, step],
+                self.station_power[:, step],
+                self.curtailed[:, step],
+            )
             if step < orders.end:
-                self.station_power[:, step] += orders.other_power[:, step - orders.first]
-                self._draw_power(step, self._within_batteries(step, self._wanted(orders, step), kept))
-            power = self.power[:, step]
+                power = self._within_batteries(step, self._wanted(orders, step), kept)
+                others = others + orders.other_power[:, step - orders.first]
+                curtailed = orders.curtailed[:, step - orders.first]
+            power, curtailed, meter = self._connections.keep_limits(step, power, others, curtailed)
+            self.power[:, step], self.curtailed[:, step], self.station_power[:, step] = (
+                power,
+                curtailed,
+                meter,
+            )
             gain = np.where(power > 0, battery.charge_gain, battery.discharge_loss)
             self.energy[:, step + 1] = kept + gain * power
             self._come_back(step + 1)
@@ -85,24 +99,9 @@ class Record:
 
     def _within_batteries(self, step: int, power: np.ndarray, kept: np.ndarray) -> np.ndarray:
         battery = self.battery
-        room = np.maximum(battery.capacity - kept, 0) / battery.charge_gain
-        spare = np.maximum(kept - battery.floor[:, step + 1], 0) / battery.discharge_loss
+        room = np.maximum(self._full - kept, 0) / battery.charge_gain
+        spare = np.maximum(kept - self._empty[:, step + 1], 0) / battery.discharge_loss
         return np.clip(power, -spare, room)
-
-    def _draw_power(self, step: int, power: np.ndarray) -> None:
-        """A car that is gone no longer offsets the others, so they are turned down to the limits."""
-        station, count = np.maximum(self.scenario.location[:, step], 0), len(self.station_power)
-        for _ in range(len(power) + 2):  # each round but the last switches a car off
-            least = np.where(power > 0, self._least_charge, self._least_discharge)
-            power = power * (np.abs(power) >= least - _NOISE_KW)
-            meter = self.station_power[:, step] + np.bincount(station, power, count)
-            excess = meter - np.clip(meter, self._lowest[:, step], self._highest[:, step])
-            adds_to_it = (np.abs(excess[station]) > _NOISE_KW) & (power * excess[station] > 0)
-            if not adds_to_it.any():
-                break
-            together = np.bincount(station, power * adds_to_it, count)[station[adds_to_it]]
-            power[adds_to_it] *= np.maximum(1 - excess[station[adds_to_it]] / together, 0)
-        self.power[:, step], self.station_power[:, step] = power, meter
 
     def _come_back(self, instant: int) -> None:
         """Drivers have bought on the road just what they lacked."""

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from v2gpyomo.scenario.scenario import Scenario
+from v2gpyomo.studies.operation.knowledge import known_at
 
 HOURS_A_WEEK = 168
 _LEVELS = np.linspace(0, 1, 21)  # the reserves to choose from, as shares of the usable capacity
@@ -41,7 +42,8 @@ class Reserve:
 
 def past_bookings(scenario: Scenario, until: pd.Timestamp) -> pd.DataFrame:
     """Only a booking that is over has an energy to learn from."""
-    return scenario.bookings[scenario.bookings["end"] <= until]
+    known = known_at(scenario.bookings, until)
+    return known[known["end"] <= until]
 
 
 def learn_reserve(
@@ -55,7 +57,7 @@ def learn_reserve(
     if past.empty:
         return Reserve(np.zeros((len(cars), HOURS_A_WEEK)))
     floor = cars["min_kwh"].to_numpy(float)
-    usable = cars["capacity_kwh"].to_numpy(float) - floor
+    usable = scenario.max_kwh - floor
     risk = _risk(scenario, past, usable, replan_hours)
 
     def levels(most_risk: float) -> np.ndarray:
@@ -119,7 +121,8 @@ def _notice_shares(past: pd.DataFrame, replan_hours: float) -> np.ndarray:
 def _charging_speed(scenario: Scenario) -> np.ndarray:
     """The kWh that each car can store in an hour."""
     cars = scenario.vehicles
-    connection = scenario.stations["max_import_kw"].reindex(cars["station"]).to_numpy(float)
+    home = scenario.stations.index.get_indexer(cars["station"])
+    connection = scenario.station_profiles("max_import_kw").min(axis=1)[home]
     return (np.minimum(cars["max_charge_kw"], connection) * cars["charge_efficiency"]).to_numpy(float)
 
 

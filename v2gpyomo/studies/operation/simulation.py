@@ -15,10 +15,14 @@ from v2gpyomo.studies.operation.checkpoint import Checkpoint
 from v2gpyomo.studies.operation.forecast import Forecast
 from v2gpyomo.studies.operation.keeping import can_keep
 from v2gpyomo.studies.operation.outcome import conclude
-from v2gpyomo.studies.operation.own_blocks import refuse_uncarried_state
+from v2gpyomo.studies.operation.own_blocks import forgetting_warnings, refuse_uncarried_state
+from v2gpyomo.studies.operation.own_state import OwnState
 from v2gpyomo.studies.operation.planner import Memory, Planner
 from v2gpyomo.studies.operation.policy import SERVICE_LEVEL, Policy, refuse_relaxation, whole_steps
 from v2gpyomo.studies.operation.record import Record
+from v2gpyomo.studies.operation.windows import stretch
+
+_FEWEST_TELLING_STEPS = 4  # in which to see whether a block ties steps together
 
 
 def simulate(
@@ -59,7 +63,7 @@ def simulate(
         result = conclude(scenario, run.record.plan, policy, run.memory.log, engine, hindsight)
     return replace(
         result,
-        warnings=[*scenario.warnings, *run.forecast.warnings, *result.warnings],
+        warnings=[*scenario.warnings, *run.warnings, *result.warnings],
         notes=[f"Resumed after {resumed:,} of {scenario.steps:,} steps."] if resumed else [],
     )
 
@@ -77,6 +81,9 @@ class Simulation:
         self.stride = whole_steps(policy.replan_hours, scenario.dt)
         # While the window's end stands still, stations with no news keep their plan. So it moves in leaps.
         self.leap = self.stride * (max(1, self.ahead // 4 // self.stride) if can_keep(scenario) else 1)
+        self.own_state = OwnState(formulation)
+        sample = stretch(scenario, 0, max(self.ahead, _FEWEST_TELLING_STEPS))
+        self.warnings = [*self.forecast.warnings, *forgetting_warnings(formulation, sample)]
         self._consistent = True
         engine.pool(len(scenario.vehicles) * min(self.ahead, scenario.steps))
 
@@ -86,12 +93,14 @@ class Simulation:
         first = record.step
         end = first // self.leap * self.leap + self.leap - self.stride + self.ahead
         steps = min(self.stride, last - first)
-        window = self.forecast.window(record, min(end, last))
+        window = self.own_state.given_to(self.forecast.window(record, min(end, last)), self.memory.carried)
         orders = self.planner.orders_for(window, record.power[:, :first], steps)
         self._consistent = False
         self.memory.log.plans += 1
         self.memory.log.seconds.append(time.perf_counter() - began)
         record.follow(orders, first + steps)
+        if self.own_state and self.planner.followed:
+            self.memory.carried = self.own_state.after(self.planner.followed, record)
         self._consistent = True
         if self.checkpoint:
             self.checkpoint.save_if_due(record, self.memory)

@@ -6,15 +6,12 @@ import numpy as np
 import pandas as pd
 
 from v2gpyomo.results.verification.physics import batteries
+from v2gpyomo.scenario.billing import with_billing_past
 from v2gpyomo.scenario.scenario import Scenario
 from v2gpyomo.scenario.trips import trips_on_grid
+from v2gpyomo.studies.operation.later import later_trips, providing_for
 
 _NOISE_KWH = 1e-5  # so little room below a limit is the last solve's noise, and can stall the next
-
-
-def known_at(bookings: pd.DataFrame, now: pd.Timestamp) -> pd.DataFrame:
-    """The bookings that are made by now. One with no `booked_at` is, and so is one whose car has left."""
-    return bookings[~(bookings["booked_at"] > now) | (bookings["start"] <= now)]
 
 
 def stretch(scenario: Scenario, first: int, end: int) -> Scenario:
@@ -34,24 +31,25 @@ def window(
     `energy` and `station_power` end where the window starts. The scenario's own bookings are not read.
     """
     first = station_power.shape[1]
-    trips = trips_on_grid(bookings, scenario.vehicles, scenario.times[0], end, scenario.dt)
+    trips = trips_on_grid(bookings, scenario.vehicles, scenario.times[0], end, scenario.dt, scenario.max_kwh)
     done = trips["arrival"] <= first
-    # The floor goes on sinking from where it is. The trips below keep the need that min_kwh gave them.
-    floor, level = batteries(stretch(scenario, 0, first + 1)).floor[:, first], energy[:, first]
-    for limit in floor, scenario.vehicles["capacity_kwh"].to_numpy(float):
+    # The reserve goes on sinking from where it is. The trips below keep the need that min_kwh gave them.
+    battery, level = batteries(stretch(scenario, 0, first + 1)), energy[:, first]
+    reserve = battery.reserve[:, first]
+    for limit in battery.floor[:, first], reserve, battery.full:
         level = np.where(np.abs(level - limit) < _NOISE_KWH, limit, level)
-    vehicles = moved(scenario.vehicles, trips[done]).assign(initial_kwh=level, min_kwh=floor)
-    stations = scenario.stations
-    if first and "demand_charge" in scenario.config.terms:
-        earlier = pd.to_numeric(stations.get("peak_so_far_kw", np.nan), errors="coerce")
-        stations = stations.assign(peak_so_far_kw=np.fmax(earlier, station_power.max(axis=1)))
-    return replace(
+    ahead = replace(
         stretch(scenario, first, end),
-        stations=stations,
-        vehicles=vehicles,
+        vehicles=moved(scenario.vehicles, trips[done]).assign(initial_kwh=level, min_kwh=reserve),
         bookings=_as_bookings(trips[~done], scenario, energy),
         warnings=(),
     )
+    if end < scenario.steps:  # as in one solve, a trip after the scenario's end does not count
+        later = later_trips(
+            replace(ahead, vehicles=scenario.vehicles), bookings[bookings["start"] < scenario.end]
+        )
+        ahead = providing_for(ahead, later)
+    return with_billing_past(scenario, ahead, station_power)
 
 
 def moved(vehicles: pd.DataFrame, journeys: pd.DataFrame) -> pd.DataFrame:

@@ -1,0 +1,23 @@
+"""The bookings as the planner believes them to be at one moment."""
+
+import pandas as pd
+
+OVERDUE = pd.Timedelta(minutes=30)  # from now until a car that should be back is expected
+
+
+def known_at(bookings: pd.DataFrame, now: pd.Timestamp) -> pd.DataFrame:
+    """Those that are made and not cancelled by now, each with the end that is then believed.
+
+    One with no `booked_at` is made, and so is one whose car has left. No later return or cancellation shows.
+    """
+    made = ~(bookings["booked_at"] > now) | (bookings["start"] <= now)
+    # A car that never left is seen to have stayed once its booking is over.
+    off = (bookings["cancelled_at"] <= now) | (bookings["cancelled_at"].notna() & (bookings["end"] <= now))
+    known = bookings[made & ~off]
+    end, returned = known["end"], known["returned_at"]
+    end = end.mask((returned > now) & (end <= now), now + OVERDUE).mask(returned <= now, returned)
+    return known.assign(
+        end=end,
+        returned_at=returned.where(returned <= now),
+        cancelled_at=pd.Series(pd.NaT, known.index, end.dtype),
+    )

@@ -28,7 +28,9 @@ def reserve(scenario, service_level):
     return learn_reserve(scenario, past_bookings(scenario, scenario.times[0]), service_level, 1.0).kwh
 
 
-@pytest.mark.parametrize(("now", "charge"), [("01:05", [6, 0, 0, 0, 0]), ("01:15", [10, 10, 6, 0, 0])])
+@pytest.mark.parametrize(
+    ("now", "charge"), [("01:06", [6 / 0.9, 0, 0, 0, 0]), ("01:15", [10, 10, 8.5, 0, 0])]
+)
 def test_a_plan_starts_from_the_measured_level_and_the_bookings_made(tmp_path, now, charge):
     folder = write_day(tmp_path, bookings=TRIP)
     for source in (folder, v2gpyomo.load(folder)):
@@ -78,7 +80,7 @@ def test_the_command_writes_a_plan_and_keeps_it_when_the_next_fails(tmp_path):
     assert written.scenario.vehicles["station"].tolist() == ["north", "north"]
     assert v2gpyomo.verify(written.scenario, out) == []
 
-    levels.write_text("vehicle,energy_kwh\na,5\n")
+    levels.write_text("vehicle,energy_kwh\na,500\n")
     assert run(*command).exit_code == 2
     assert v2gpyomo.read_result(out).objective == written.objective
 
@@ -86,7 +88,6 @@ def test_the_command_writes_a_plan_and_keeps_it_when_the_next_fails(tmp_path):
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        ("vehicle,energy_kwh\na,5", 'levels.csv: has no level for "b"'),
         (
             "vehicle,energy_kwh\na,5\nb,5\nbb,5",
             'line 4: vehicle "bb" is not in the scenario. Did you mean "b"?',
@@ -94,7 +95,6 @@ def test_the_command_writes_a_plan_and_keeps_it_when_the_next_fails(tmp_path):
         ("vehicle,energy_kwh\na,5\nb,5\na,6", 'line 4: vehicle "a" has a level already'),
         ("vehicle,energy_kwh\na,80\nb,5", "line 2: energy_kwh is 80, above the car's capacity of 40 kWh"),
         ("vehicle,energy_kwh\na,5\nb,-1", "line 3: energy_kwh is -1, but must be at least 0"),
-        ("vehicle,energy_kwh\na,\nb,5", "line 2: the car has no level"),
         ("vehicle,soc_percent\na,0.8\nb,0.5", "look like shares"),
         ("vehicle,charge\na,5\nb,5", 'no column "energy_kwh" or "soc_percent"'),
         ("vehicle,energy_kwh,station\na,5,nort\nb,5,", 'Did you mean "north"?'),

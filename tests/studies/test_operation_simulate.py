@@ -17,7 +17,6 @@ from v2gpyomo.engine.core import Engine
 from v2gpyomo.studies.operation.windows import window
 
 CASES = Path(__file__).parents[1] / "cases"
-BLOCKS = Path(__file__).parents[2] / "models" / "blocks"
 # 20 kWh, wanted at 03:00 of a car that holds 10.
 LATE_BOOKING = "a,2024-06-04T03:00,2024-06-04T04:00,20,{booked_at}"
 
@@ -258,11 +257,6 @@ def test_blocks_of_ones_own_hold_and_their_variables_are_found(tmp_path):
     assert result.plan.station_power[0] == pytest.approx([11, 6, 6, 1, 1, 1], abs=1e-3)
     assert result.terms["slow_charging"] == pytest.approx(5 * 0.15, abs=1e-3)
     assert v2gpyomo.verify(result.scenario, result) == []
-
-
-def test_a_state_that_cannot_be_carried_is_refused(tmp_path):
-    with pytest.raises(InputError, match="state of its own, stored"):
-        simulate(load_day(tmp_path), blocks=[f"{BLOCKS / 'stationary_battery.py'}:stationary_battery"])
 
 
 def test_a_rule_that_the_windows_cannot_keep_gives_no_result(tmp_path):

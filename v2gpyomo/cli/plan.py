@@ -18,7 +18,7 @@ def plan(
         Path,
         typer.Option(
             metavar="FILE",
-            help="Measured levels: `vehicle`, `energy_kwh` or `soc_percent`, and maybe `station` and `plugged`.",
+            help="Measured levels: `vehicle`, `energy_kwh` or `soc_percent`; maybe `station` and `plugged`.",
         ),
     ],
     out: common.Out,

@@ -37,7 +37,7 @@ _OVERSHOOT = 1.02  # a meter may read a full battery a little high
 
 @dataclass(frozen=True)
 class Readings:
-    """By car. `kwh` has every car, with NaN for no reading; the others have the cars for which they are given."""
+    """By car. `kwh` has every car, with NaN for no reading; the others have only what is given."""
 
     kwh: pd.Series
     station: pd.Series
@@ -141,7 +141,7 @@ def _energy(typed: TypedTable, capacity: np.ndarray) -> np.ndarray:
         typed.problems.append(table.problem(message, table.header_line))
         return capacity
     if "%" in typed.headers.get("energy_kwh", ""):
-        message = f"the header {quoted(typed.headers['energy_kwh'])} has two units. Name it energy_kwh or soc_percent."
+        message = "the header of energy_kwh has a percent sign. Name the column energy_kwh or soc_percent."
         typed.problems.append(table.problem(message, table.header_line))
     kwh, percent = typed.values["energy_kwh"], _percent(typed)
     energy = np.where(by_share, percent / 100 * capacity, kwh)

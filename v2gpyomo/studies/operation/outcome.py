@@ -86,7 +86,8 @@ def _why_withheld(verdict: Verdict) -> str:
     return (
         f"what happened breaks the scenario, and is withheld:{listed}\n"
         "A block of your own sees one window at a time, with steps from 0, remembers only what it declares "
-        "with v2gpyomo.carried, and cannot foresee an unannounced trip. Give such a rule a price, or use solve."
+        "with v2gpyomo.carried, and cannot foresee an unannounced trip. "
+        "Give such a rule a price, or use solve."
     )
 
 

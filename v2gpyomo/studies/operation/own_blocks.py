@@ -1,4 +1,4 @@
-"""Blocks of one's own in a rolling horizon, which hands on the cars' state and what they declare `carried`."""
+"""Blocks of one's own in a rolling horizon, which hands on the cars' state and what is `carried`."""
 
 from collections import defaultdict
 from collections.abc import Iterator
@@ -32,13 +32,13 @@ def refuse_uncarried_state(formulation: Formulation) -> None:
             variable = side.model.component(name)
             if "instants" in index_names(variable):
                 raise InputError(
-                    f'the block "{block}" has a state of its own, {name}, which would start anew in each plan. '
-                    f"{_REMEDY}, or use solve."
+                    f'the block "{block}" has a state of its own, {name}, which would start anew in each "
+ f"plan. {_REMEDY}, or use solve."
                 )
 
 
 def forgetting_warnings(formulation: Formulation, window: Scenario) -> list[str]:
-    """For each block whose rows tie steps together, as a peak, a budget or a ramp does, and that carries nothing."""
+    """For each block that carries nothing, though it ties steps together as a peak or a budget does."""
     found: dict[str, str] = {}
     for side in formulation.sides:
         if not (constraints := _without_memory(side, pyo.Constraint)):

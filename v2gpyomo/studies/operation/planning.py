@@ -13,7 +13,6 @@ from v2gpyomo.engine.core import Engine, Progress
 from v2gpyomo.errors import SolveError
 from v2gpyomo.files.tables.table import quoted
 from v2gpyomo.formulation.checks import checked_formulation
-from v2gpyomo.formulation.loading import with_options
 from v2gpyomo.output.result import Result
 from v2gpyomo.results.outcome import SHORT_KWH
 from v2gpyomo.scenario.due_energy import TERM, due_kwh
@@ -50,15 +49,15 @@ def plan(
 
     scenario: its path, and then its series are read for the hours ahead; or a `Scenario` that covers them.
     levels: a table or its file, with `vehicle`, `energy_kwh` or `soc_percent`, and optionally `station`,
-        `plugged` and `evse`; or a mapping from car to kWh. For a car on the road, give the level with which it left.
-    now: by default the clock's time. The plan starts with the step in which it lies, of which
-        only the time that is left counts.
+        `plugged` and `evse`; or a mapping from car to kWh. For a car on the road, give the level with
+        which it left. A car without a level is taken to be at its `min_kwh`, with a warning.
+    now: by default the clock's time. The plan starts with what is left of the step in which it lies.
     replan_hours: when the next plan is due, which tells `history` how long a new booking goes unnoticed.
     overrides: as for `load`. The other arguments are those of `simulate`.
     """
     policy = Policy(forecast, look_ahead_hours, replan_hours, service_level)
-    present = from_now(scenario, now, look_ahead_hours, overrides or {})
-    ahead = with_options(present.scenario, options)
+    present = from_now(scenario, now, look_ahead_hours, overrides or {}, options)
+    ahead = present.scenario
     refuse_relaxation(ahead)
     readings = read_levels(ahead, levels)
     if policy.forecast == "history":
@@ -120,14 +119,14 @@ def _as_measured(
 
 
 def _about_later_trips(result: Result, later: pd.DataFrame) -> tuple[list[str], list[str]]:
-    """A warning that names the later trips at risk, and a note that names those that the plan provides for."""
+    """A warning that names the later trips at risk, and a note that names those provided for."""
     due, first = due_kwh(result.scenario), later.drop_duplicates("row").set_index("row")
     lacking = due - result.plan.energy[:, -1]
 
     def named(lead: str, chosen: np.ndarray, kwh: np.ndarray, what: str) -> list[str]:
         rows = sorted(np.flatnonzero(chosen), key=lambda row: -kwh[row])
         each = [
-            f"{quoted(first['vehicle'][row])}, which leaves at {first['start'][row].isoformat(' ', 'minutes')}, "
+            f"{quoted(first['vehicle'][row])}, which leaves at {first['start'][row]:%Y-%m-%d %H:%M}, "
             f"{what} {kwh[row]:.3g} kWh"
             for row in rows[:_MOST_NAMED]
         ]

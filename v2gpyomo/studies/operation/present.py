@@ -9,7 +9,7 @@ from typing import Any
 import pandas as pd
 
 from v2gpyomo.errors import InputError
-from v2gpyomo.formulation.loading import load
+from v2gpyomo.formulation.loading import load, with_options
 from v2gpyomo.scenario.billing import in_first_period
 from v2gpyomo.scenario.horizon import time_grid
 from v2gpyomo.scenario.layers import merged, read_layers
@@ -31,13 +31,19 @@ class Present:
 
 
 def from_now(
-    source: Scenario | str | Path, now: Moment, hours: float, overrides: Mapping[str, Any]
+    source: Scenario | str | Path,
+    now: Moment,
+    hours: float,
+    overrides: Mapping[str, Any],
+    options: dict[str, Any],
 ) -> Present:
+    if isinstance(source, Scenario):
+        source = with_options(source, options)
     origin, step = _grid(source, overrides)
     moment = _moment(now, origin)
     first, steps = (moment - origin) // step, whole_steps(hours, step / pd.Timedelta(hours=1))
     if not isinstance(source, Scenario):
-        ahead = _load_as_far_as_data(source, overrides, origin + first * step, steps)
+        ahead = with_options(_load_as_far_as_data(source, overrides, origin + first * step, steps), options)
     elif 0 <= first < source.steps:
         ahead = stretch(source, first, first + steps)
     else:

@@ -17,7 +17,7 @@ _LATEST = pd.Timedelta(hours=12)  # after a booking's end, a car that is away is
 def as_sighted(
     bookings: pd.DataFrame, plugged: pd.Series, now: pd.Timestamp
 ) -> tuple[pd.DataFrame, list[str]]:
-    """The bookings, with overlaps cut and changed to fit which cars are plugged in now; and what was assumed."""
+    """The bookings, changed to fit which cars are plugged in now; and what that assumes."""
     rows = cut_overlaps(bookings).reset_index(drop=True)
     car, start, end = rows["vehicle"], rows["start"], rows["end"]
     under_way = (start <= now) & (end > now)
@@ -65,8 +65,8 @@ def with_levels(scenario: Scenario, kwh: pd.Series, now: pd.Timestamp) -> Scenar
         name: np.where(unread, 0.0, cars[name]) for name in ("max_discharge_kw", "min_discharge_kw")
     }
     warning = (
-        f"There is no level for {listing(cars.index[unread])}. Such a car is taken to be down to its min_kwh, "
-        "and does not discharge. Give its last known level if that is safe."
+        f"There is no level for {listing(cars.index[unread])}. Such a car is taken to be down to its "
+        "min_kwh, and does not discharge. Give its last known level if that is safe."
     )
     vehicles = cars.assign(initial_kwh=kwh.fillna(cautious), **no_selling)
     return replace(scenario, vehicles=vehicles, warnings=(*scenario.warnings, warning))

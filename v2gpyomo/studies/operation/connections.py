@@ -5,7 +5,7 @@ from collections.abc import Set
 import numpy as np
 
 from v2gpyomo.results.verification.physics import meter_limits, region_limits
-from v2gpyomo.scenario.limits import curtail_to_limits
+from v2gpyomo.scenario.limits_in_force import curtail_to_limits
 from v2gpyomo.scenario.scenario import Scenario
 from v2gpyomo.studies.operation.windows import stretch
 

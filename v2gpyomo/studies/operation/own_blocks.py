@@ -32,8 +32,8 @@ def refuse_uncarried_state(formulation: Formulation) -> None:
             variable = side.model.component(name)
             if "instants" in index_names(variable):
                 raise InputError(
-                    f'the block "{block}" has a state of its own, {name}, which would start anew in each "
- f"plan. {_REMEDY}, or use solve."
+                    f'the block "{block}" has a state of its own, {name}, which would start anew in each '
+                    f"plan. {_REMEDY}, or use solve."
                 )
 
 

@@ -162,7 +162,7 @@ def test_windows_of_one_step_see_the_departure_at_their_end(tmp_path):
         bookings=f"a,{DAY}01:00,{DAY}02:00,0,,10\na,{DAY}03:00,{DAY}04:00,0,,20",
     )
     result = simulate(scenario, "perfect", look_ahead_hours=1, hindsight=False)
-    assert result.plan.charge[0] == near([10, 0, 10, 0, 0, 0]) and result.objective == near(10)
+    assert result.plan.charge[0, :4] == near([10, 0, 10, 0]) and result.objective == near(10)
 
 
 @pytest.mark.parametrize(

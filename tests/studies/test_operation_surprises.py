@@ -63,9 +63,10 @@ def test_a_plan_believes_the_booking_until_it_knows_better(tmp_path, column, tim
 
 @pytest.mark.parametrize("forecast", ["known", "history"])
 def test_changing_the_future_changes_no_earlier_plan(tmp_path, monkeypatch, forecast):
-    folder = v2gpyomo.generate(4, tmp_path / "fleet", seed=2, history_days=3)
-    scenario = v2gpyomo.load(folder, {"horizon.steps": 10, "horizon.step_minutes": 120})
-    bookings, split, original = scenario.bookings, scenario.times[6], Engine.solve
+    trips = [f"a,{DAY}00:00,{DAY}03:00,12", f"b,{DAY}01:00,{DAY}02:00,9", f"b,{DAY}04:00,{DAY}05:00,25"]
+    vehicles = CARS + "\na,north,40,15,20,10,10,1,1\nb,north,40,15,20,10,10,1,1"
+    scenario = load_day(tmp_path, "", TRADING, vehicles, "\n".join(trips), (3, 1, 4, 2, 5, 3))
+    bookings, split, original = scenario.bookings, scenario.times[2], Engine.solve
 
     def plans(**outcomes):
         made = {}
@@ -77,13 +78,13 @@ def test_changing_the_future_changes_no_earlier_plan(tmp_path, monkeypatch, fore
 
         monkeypatch.setattr(Engine, "solve", solve)
         simulate(
-            replace(scenario, bookings=bookings.assign(**outcomes)), forecast, replan_hours=4, hindsight=False
+            replace(scenario, bookings=bookings.assign(**outcomes)), forecast, replan_hours=2, hindsight=False
         )
         return made
 
     monkeypatch.setattr("v2gpyomo.studies.operation.planner.can_keep", lambda _: False)
     booked = plans()
-    late = plans(returned_at=(bookings["end"] + pd.Timedelta(hours=5)).where(bookings["end"] > split))
+    late = plans(returned_at=(bookings["end"] + pd.Timedelta(hours=2)).where(bookings["end"] > split))
     off = plans(cancelled_at=bookings["start"].where(bookings["start"] > split))
     for changed in late, off:
         same = {time: np.array_equal(power, booked[time]) for time, power in changed.items()}

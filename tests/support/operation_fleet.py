@@ -28,8 +28,8 @@ def write_day(folder, toml="", stations=STATIONS, vehicles=FLAT, bookings="", pr
     return folder
 
 
-def load_day(folder, toml="", **tables):
-    return load(write_day(folder, toml, **tables))
+def load_day(folder, *texts, **tables):
+    return load(write_day(folder, *texts, **tables))
 
 
 def run(*arguments):

@@ -15,7 +15,7 @@ _REACH_HOURS = 48  # after the window's end; a trip that leaves later is left to
 def later_trips(window: Scenario, bookings: pd.DataFrame) -> pd.DataFrame:
     """As `Scenario.trips`, with steps counted from the window's end."""
     later, steps = bookings[bookings["start"] >= window.end], whole_steps(_REACH_HOURS, window.dt)
-    return trips_on_grid(later, window.vehicles, window.end, steps, window.dt, window.max_kwh)
+    return trips_on_grid(later, window.vehicles, window.end, steps, window.dt)
 
 
 def providing_for(window: Scenario, trips: pd.DataFrame) -> Scenario:

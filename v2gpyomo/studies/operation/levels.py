@@ -15,16 +15,17 @@ from v2gpyomo.files.tables.reader import read_table
 from v2gpyomo.files.tables.table import Table, quoted
 from v2gpyomo.scenario.columns import Column
 from v2gpyomo.scenario.scenario import Scenario
-from v2gpyomo.scenario.typed_table import TypedTable, type_table
+from v2gpyomo.scenario.typed_table import TypedTable, tried, type_table
 
 Levels: TypeAlias = str | Path | pd.DataFrame | pd.Series | Mapping[str, float]
 
+_PLUGGED = Column("plugged", "flag", "", "Whether it is at a charger now, whatever is booked.", yields=True)
 COLUMNS = (
     Column("vehicle", "id", "", "The car.", required=True),
     Column("energy_kwh", "number", "kWh", "In the battery now, or when the car left if it is on the road."),
     Column("soc_percent", "number", "%", "The same, from 0 to 100; used where `energy_kwh` is empty."),
     Column("station", "id", "", "Where the car is, or where it left."),
-    Column("plugged", "flag", "", "Whether it is at a charger now, whatever the bookings say."),
+    _PLUGGED,
     Column("evse", "count", "", "The connector at which it is plugged in.", positive=True),
 )
 # What telematics call a battery's level. The unit says which column it is.
@@ -60,6 +61,10 @@ def read_levels(scenario: Scenario, levels: Levels) -> Readings:
         pd.Index(ids).duplicated() & (ids != ""),
         lambda row: f"vehicle {quoted(ids[row])} has a level already. Keep only the latest.",
     )
+    plugged = pd.Series(dtype=bool)
+    if flags := tried(typed, _PLUGGED, scenario.config.horizon.timezone):
+        typed.problems += flags.problems
+        plugged = pd.Series(flags.values["plugged"], ids)[~flags.blank("plugged")]
     energy = _energy(typed, cars["capacity_kwh"].reindex(ids).to_numpy(float))
     if not typed.problems and np.isnan(energy).all():
         typed.problems.append(
@@ -70,7 +75,7 @@ def read_levels(scenario: Scenario, levels: Levels) -> Readings:
     return Readings(
         kwh=pd.Series(energy, ids).reindex(cars.index),
         station=pd.Series(stations, ids)[stations != ""],
-        plugged=pd.Series(typed.values["plugged"], ids, bool)[~typed.blank("plugged")],
+        plugged=plugged,
         evse=pd.Series(typed.values["evse"], ids).dropna().astype(int),
         inputs=(Path(levels),) if isinstance(levels, str | Path) else (),
         warnings=tuple(typed.warnings),

@@ -65,12 +65,17 @@ def from_now(
 def split_at(bookings: pd.DataFrame, now: pd.Timestamp) -> tuple[pd.DataFrame, pd.DataFrame]:
     """Those that are over, by their end, and the others.
 
-    One that ended earlier in this step is in the measured level. One inside a booking under way is not.
+    One that ended earlier in this step is in the measured level. One inside a booking under way is not,
+    so its energy goes to that booking.
     """
     car, start, end = bookings["vehicle"], bookings["start"], bookings["end"]
-    left = start.where((start <= now) & (end > now)).groupby(car).transform("min")
-    over = (end <= now) & ~((start >= left) & (end > start))
-    return bookings[over].sort_values("end", kind="stable"), bookings[~over].reset_index(drop=True)
+    over, under_way = end <= now, (start <= now) & (end > now)
+    left = start.where(under_way).groupby(car).transform("min")
+    inside = over & (start >= left) & (end > start)
+    used = bookings["energy_kwh"].where(inside, 0.0).groupby(car).transform("sum")
+    outer = under_way & ~car.where(under_way).duplicated()
+    coming = bookings.assign(energy_kwh=bookings["energy_kwh"] + used * outer)[~over]
+    return bookings[over & ~inside].sort_values("end", kind="stable"), coming.reset_index(drop=True)
 
 
 def _grid(source: Scenario | str | Path, overrides: Mapping[str, Any]) -> tuple[pd.Timestamp, pd.Timedelta]:

@@ -31,7 +31,7 @@ def window(
     `energy` and `station_power` end where the window starts. The scenario's own bookings are not read.
     """
     first = station_power.shape[1]
-    trips = trips_on_grid(bookings, scenario.vehicles, scenario.times[0], end, scenario.dt, scenario.max_kwh)
+    trips = trips_on_grid(bookings, scenario.vehicles, scenario.times[0], end, scenario.dt)
     done = trips["arrival"] <= first
     # The reserve goes on sinking from where it is. The trips below keep the need that min_kwh gave them.
     battery, level = batteries(stretch(scenario, 0, first + 1)), energy[:, first]

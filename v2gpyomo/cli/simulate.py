@@ -48,6 +48,13 @@ def simulate(
     with common.live_status("Reading the scenario") as progress:
         loaded = common.load_scenario(scenario, overrides)
         checkpoint = Path(f"{check_destination(out, inputs=loaded.inputs)}.checkpoint")
+        accepted = False
+
+        def report_progress(text: str) -> None:
+            nonlocal accepted
+            accepted = True  # a run says nothing until it has found the checkpoint to be its own
+            progress(text)
+
         try:
             result = v2gpyomo.simulate(
                 loaded,
@@ -56,7 +63,7 @@ def simulate(
                 replan_hours=replan,
                 hindsight=hindsight,
                 checkpoint=checkpoint,
-                progress=progress,
+                progress=report_progress,
                 **options,
             )
         except KeyboardInterrupt:
@@ -64,7 +71,8 @@ def simulate(
                 common.say(f"Interrupted. Give the same command again to resume from {checkpoint}.", err=True)
             raise
         except v2gpyomo.SolveError:
-            checkpoint.unlink(missing_ok=True)  # resuming would only come to the same end
+            if accepted:
+                checkpoint.unlink(missing_ok=True)  # resuming would only come to the same end
             raise
         progress("Writing the result")
         result.write(out, report=report)

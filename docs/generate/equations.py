@@ -9,13 +9,17 @@ import pyomo.core as pyo
 from v2gpyomo.formulation.data import index_names
 
 LETTERS = {"vehicles": "v", "stations": "s", "steps": "t", "instants": "t"}
-RELATION, SUM, PRODUCT, POWER, ATOM = range(5)
+OWN_LETTERS = {"trips": "va", "later_months": "k", "billed_intervals": "i"}
+MEMBER_LETTERS = {"vehicles": "vw", "stations": "sr", "steps": "tak", "instants": "tk"}
+EITHER, BOTH, RELATION, SUM, PRODUCT, POWER, ATOM = range(7)
 FUNCTIONS = {"minimum": "min", "maximum": "max"}
 
 
 def _operator(sign: str, level: int, reflected: bool = False) -> Any:
     def apply(self: "Text", other: Any) -> "Text":
         left, right = (other, self) if reflected else (self, other)
+        if sign == " · " and type(right) is float and right == 1:  # only turns a truth into a number
+            return self
         if sign == " + " and (_is_zero(left) or _is_zero(right)):
             if _is_zero(left) and self.over:  # Python's sum() starts with 0
                 return Text(f"Σ({self.text} for {self.over})")
@@ -30,8 +34,9 @@ def _operator(sign: str, level: int, reflected: bool = False) -> Any:
 class Text:
     constant = 0.0  # `span` looks at it
 
-    def __init__(self, text: str, level: int = ATOM, over: str | None = None) -> None:
+    def __init__(self, text: str, level: int = ATOM, over: str | None = None, members: str = "k") -> None:
         self.text, self.level, self.over = text, level, over
+        self.members = members  # for a set: the letters that may stand for its members
 
     __add__, __radd__ = _operator(" + ", SUM), _operator(" + ", SUM, True)
     __sub__, __rsub__ = _operator(" - ", SUM), _operator(" - ", SUM, True)
@@ -47,21 +52,24 @@ class Text:
         _operator(" > ", RELATION),
         _operator(" ≠ ", RELATION),
     )
-    __and__ = _operator(" and ", RELATION)
+    __and__, __or__ = _operator(" and ", BOTH), _operator(" or ", EITHER)
+    __rtruediv__ = _operator(" / ", PRODUCT, True)
 
     def __neg__(self) -> "Text":
         return Text(f"-{_shown(self, PRODUCT)}", PRODUCT, self.over)
 
     def __array_ufunc__(self, function: np.ufunc, _: str, *arguments: Any) -> "Text":
-        return Text(f"{FUNCTIONS.get(function.__name__, function.__name__)}({_listed(arguments)})")
+        over = next((each.over for each in arguments if getattr(each, "over", None)), None)
+        return Text(f"{FUNCTIONS.get(function.__name__, function.__name__)}({_listed(arguments)})", over=over)
 
     def __getitem__(self, index: Any) -> "Text":
         index = index if isinstance(index, tuple) else (index,)
         over = next((each.over for each in index if getattr(each, "over", None)), None)
-        return Text(f"{self.text}[{_listed(index)}]", over=over)
+        unused = "".join(letter for letter in self.members if letter not in map(_shown, index))
+        return Text(f"{self.text}[{_listed(index)}]", over=over, members=unused)
 
     def __iter__(self) -> Iterator["Text"]:
-        member = {"parked": "v", "returning": "a", "stations": "s"}[self.text.split("[")[0]]
+        member = self.members[0]
         return iter([Text(member, over=f"{member} in {self.text}")])
 
     def span(self) -> tuple["Text", "Text"]:
@@ -69,17 +77,21 @@ class Text:
 
 
 class Symbols:
+    def __init__(self, model: pyo.AbstractModel) -> None:
+        self._model = model
+
     def __getattr__(self, name: str) -> Text:
-        return Text(name)
+        over = getattr(getattr(self._model.component(name), "source", None), "over", ())
+        return Text(name, members=MEMBER_LETTERS.get(over[-1] if over else name, "k"))
 
 
 def _is_zero(value: Any) -> bool:
     return type(value) is int and value == 0
 
 
-def _shown(value: Any, level: int = RELATION) -> str:
+def _shown(value: Any, level: int = EITHER) -> str:
     if not isinstance(value, Text):
-        return f"{value:g}"
+        return f"{value:g}".replace("inf", "∞")
     return value.text if value.level >= level else f"({value.text})"
 
 
@@ -91,24 +103,35 @@ def letters(model: pyo.AbstractModel, sets: tuple[str, ...]) -> list[str]:
     """The index letters of a product of sets."""
     found = []
     for name in sets:
-        if name in LETTERS or name == "trips":
-            found += LETTERS.get(name, "va")
+        if name in LETTERS or name in OWN_LETTERS:
+            found += (LETTERS | OWN_LETTERS)[name]
         else:
             subset = model.component(name)
             found += letters(model, getattr(subset, "over", None) or subset.source.over)
     return found
 
 
+def _own_letters(component: Any, usual: list[str]) -> list[str]:
+    """The letters that the component's rule uses, if it has one."""
+    for attribute in ("where", "rule", "_rule"):
+        rule = getattr(component, attribute, None)
+        if code := getattr(getattr(rule, "_fcn", rule), "__code__", None):
+            names = list(code.co_varnames[1 : code.co_argcount])
+            return names if len(names) == len(usual) else usual
+    return usual
+
+
 def signature(model: pyo.AbstractModel, name: str) -> str:
-    index = letters(model, index_names(model.component(name)))
+    component = model.component(name)
+    index = _own_letters(component, letters(model, index_names(component)))
     return f"{name}[{', '.join(index)}]" if index else name
 
 
 def statement(model: pyo.AbstractModel, name: str) -> str | None:
     """What a component says, or None if it is plain data."""
-    component, m, head = model.component(name), Symbols(), signature(model, name)
+    component, m, head = model.component(name), Symbols(model), signature(model, name)
     sets = index_names(component)
-    index = tuple(map(Text, letters(model, sets)))
+    index = tuple(map(Text, _own_letters(component, letters(model, sets))))
     where = "".join(f"   on {each}" for each in sets if each not in LETTERS)
     if component.ctype is pyo.Constraint:
         return component.rule(m, index).text + where
@@ -119,8 +142,8 @@ def statement(model: pyo.AbstractModel, name: str) -> str | None:
         sides = [_shown(side) for side in (least, Text(head), most) if side is not None]
         return " ≤ ".join(sides) + ("   free" if len(sides) == 1 else "") + where
     if hasattr(component, "where"):
-        index = tuple(map(Text, letters(model, component.over)))
-        within = "".join(f" in {each}" for each in component.over if each not in LETTERS)
+        index = tuple(map(Text, _own_letters(component, letters(model, component.over))))
+        within = f" in {' * '.join(component.over)}" if set(component.over) - set(LETTERS) else ""
         return f"{name} = {{({_listed(index)}){within}: {component.where(m, *index).text}}}"
     if getattr(component, "role", None) == "cost":
         return f"cost += {component._rule(m, index).text}   summed over {', '.join(sets)}"

@@ -28,14 +28,15 @@ lines. With the built-in blocks, doing nothing is always feasible.
 
 ## From bookings to trips
 
-A booking that overlaps its car's next one is cut at that one's start. A car is away in every step that a
-booking touches: from `a = floor(start)` to `b = ceil(end)`, within the horizon. Bookings that share a step
-become one trip: energies add, and the larger `required_kwh` holds. For a trip under way at the start,
-`initial_kwh` is the energy with which the car left.
+A cancelled booking is dropped, and `returned_at` takes the place of `end`. A booking that overlaps its car's
+next one is cut at that one's start, unless it also ends later. A car is away in every step that a booking
+touches: from `a = floor(start)` to `b = ceil(end)`, within the horizon. Bookings that share a step become one
+trip: energies add, and the larger `required_kwh` holds. For a trip under way at the start, `initial_kwh` is
+the energy with which the car left.
 
 ```text
-draw = min(energy, capacity - min_kwh)      the rest is charged on the road, and reported
-need = min(capacity, max(min_kwh + draw, required_kwh))
+draw = min(energy, max_kwh - min_kwh)      the rest is charged on the road, and reported
+need = min(max_kwh, max(min_kwh + draw, required_kwh))
 ```
 
 ## The problem class follows from the data
@@ -48,7 +49,8 @@ A variable exists only where the data needs it, so the paper's three simplificat
 | no trip is one-way (strictly stationary) | every station is a problem of its own |
 | every station has enough chargers | no `plugged` |
 | no car can discharge | no `discharge`, no `charging` |
-| the last two, no minimum power, and no sell price above the buy price | LP, or QP with a square |"""
+| every car starts between `min_kwh` and `max_kwh` | no row of `battery_edges` |
+| the last three, no minimum power, and no sell price above the buy price | LP, or QP with a square |"""
 SECTIONS = {
     "Cars and stations": (*blocks.PHYSICS, blocks.power_balance, blocks.fleet_meter, blocks.fleet_balance),
     "Costs that are always there": (blocks.shortfall, blocks.terminal),
@@ -103,7 +105,10 @@ def _block(everything: Composition, function: BlockFunction) -> Iterator[str]:
 
 
 def _allowed(key: Key) -> str:
-    default = "required" if key.default is None else "none" if key.default == "" else f"{key.default:g}"
+    if isinstance(key.default, str):
+        default = f'`"{key.default}"`' if key.default else "none"
+    else:
+        default = "required" if key.default is None else f"{key.default:g}"
     takes = " or ".join(f'`"{choice}"`' for choice in key.choices) or KINDS[key.kind]
     return f"{default} | {takes}" + (f", at least {key.at_least:g}" if key.at_least is not None else "")
 

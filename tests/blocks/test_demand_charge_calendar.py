@@ -12,7 +12,8 @@ from v2gpyomo.scenario.billing import billed_peaks, with_billing_past
 
 
 def tariff(keys, price=1):
-    return f"[model]\nterminal_price = 100\n[objective.energy_cost]\n[objective.demand_charge]\nprice = {price}\n{keys}"
+    terms = f"[objective.energy_cost]\n[objective.demand_charge]\nprice = {price}\n{keys}"
+    return f"[model]\nterminal_price = 100\n{terms}"
 
 
 @pytest.mark.parametrize(("station", "keys"), [({"peak_so_far_kw": 10}, ""), ({}, "peak_kw = 10")])

@@ -20,9 +20,12 @@ def blocks_broken(scenario, plan):
     return {breach.block for breach in breaches(scenario, plan)}
 
 
-@pytest.mark.parametrize("case", ["level-below-reserve", "level-above-maximum"])
-def test_the_replay_finds_a_car_that_moves_further_out(case):
-    scenario = v2gpyomo.load(CASES / case)
+@pytest.mark.parametrize(
+    ("price", "car"),
+    [([0.1, 0.5], {"initial_kwh": 2, "min_kwh": 9}), ([0.5, -1], {"initial_kwh": 45, "max_kwh": 40})],
+)
+def test_the_replay_finds_a_car_that_moves_further_out(tmp_path, price, car):
+    scenario = site(tmp_path, price, cars=[car | {"max_discharge_kw": 10}])
     assert blocks_broken(scenario, solved(scenario, drop=["battery_edges"]).plan) == {"battery_edges"}
 
 
@@ -93,7 +96,10 @@ def test_charging_on_arrival_shares_a_region_by_departure(tmp_path):
     scenario = site(
         tmp_path, [0.1] * 3, cars=[{"final_kwh": 20}, {"station": "t"}], trips=[("b", 2, 3, 15)],
         stations=[{"region": "inner"}, {"station": "t", "region": "outer"}],
-        regions=[{"region": "outer", "max_import_kw": 12}, {"region": "inner", "parent": "outer", "max_import_kw": 6}],
+        regions=[
+            {"region": "outer", "max_import_kw": 12},
+            {"region": "inner", "parent": "outer", "max_import_kw": 6}
+        ],
     )  # fmt: skip
     plan = charge_on_arrival(scenario)
     assert plan.charge.tolist() == [[2, 6, 6], [10, 5, 0]]

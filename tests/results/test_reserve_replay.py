@@ -84,7 +84,7 @@ def test_a_volume_that_may_not_be_sold(tmp_path, product, volume, fault):
         ("absorb", {"cars": [CAR | {"max_kwh": 30}]}, "overfill the battery by 2 kWh"),
         ("inject", {"cars": [CAR | {"min_kwh": 9}]}, "1 kWh below the reserve"),
         ("inject", {"cars": [CAR | {"min_kwh": 6, "discharge_efficiency": 0.8}]}, "1 kWh below the reserve"),
-        ("inject", {"trips": [("a", 3, 4, 19)]}, "leave 1 kWh shorter"),  # 12 kWh called, 10 won back
+        ("inject", {"trips": [("a", 3, 4, 19)]}, "leave 3 kWh shorter"),  # half an hour of 8 kW is owed
     ],
 )
 def test_a_hold_that_cannot_be_delivered(tmp_path, direction, tables, fault):

@@ -17,45 +17,61 @@ _NEGLIGIBLE_KWH = 1e-6
 
 
 def rebook_shortfall(scenario: Scenario, plan: Plan) -> Plan:
-    """Each trip hands what it does not need on to its car's next one. Powers stay, and no cost rises.
+    """Each car buys on the road as late as it can. Powers stay, and no cost rises.
 
     The plan itself is returned if nothing moves. That includes a quadratic price, under which it is cheaper
     to spread the shortfall.
     """
-    car, departure, arrival = trip_positions(scenario)
-    followed = np.flatnonzero(car[:-1] == car[1:])
-    if scenario.config.model.shortfall_quadratic or not (plan.shortfall[followed] > _NEGLIGIBLE_KWH).any():
+    car = scenario.trips["row"].to_numpy(int)
+    early = (car[:-1] == car[1:]) & (plan.shortfall[:-1] > _NEGLIGIBLE_KWH)
+    if scenario.config.model.shortfall_quadratic or not early.any():
         return plan
-    battery, energy, shortfall = batteries(scenario), plan.energy.copy(), plan.shortfall.copy()
-    owed, least = _levels_to_keep(scenario, plan)
-    wanted = scenario.trips["need_kwh"].to_numpy(float) + owed[car, departure]
-    most = scenario.trips["need_kwh"].to_numpy(float)
+    deferral, energy, shortfall = _Deferral(scenario, plan), plan.energy.copy(), plan.shortfall.copy()
+    for row in np.unique(car[:-1][early]).tolist():
+        trips = np.flatnonzero(car == row)
+        levels, bought = deferral.of_car(row, trips.tolist())
+        moves = np.abs(bought - shortfall[trips]).max() > _NEGLIGIBLE_KWH
+        if moves and deferral.fits(row, levels):
+            energy[row], shortfall[trips] = levels, bought
+    if np.array_equal(shortfall, plan.shortfall):
+        return plan
+    return replace(plan, energy=energy, shortfall=shortfall)
 
-    for trip in followed[np.isin(car[followed], car[shortfall > _NEGLIGIBLE_KWH])].tolist():
-        row, later = car[trip], trip + 1
-        between = slice(arrival[trip], arrival[later])
-        left = battery.retention[row] ** np.arange(scenario.steps + 1 - arrival[trip])
-        on_leaving, on_return = left[departure[later] - arrival[trip]], left[arrival[later] - arrival[trip]]
-        room = (energy[row, between] - least[row, between]) / left[: arrival[later] - arrival[trip]]
-        unneeded = shortfall[trip] - max(0.0, wanted[trip] - energy[row, departure[trip]])
-        moved = min(unneeded, room.min(), (most[later] - shortfall[later]) / on_leaving)
-        if moved > _NEGLIGIBLE_KWH:
-            energy[row, arrival[trip] :] -= moved * left
-            added = max(moved * on_return, wanted[later] - energy[row, departure[later]] - shortfall[later])
-            energy[row, arrival[later] :] += added * left[: scenario.steps + 1 - arrival[later]]
-            shortfall[trip] -= moved
-            shortfall[later] += added
 
-    # What no longer self-discharges can overfill a battery later on. Such a car stays as it was.
-    highest = np.repeat(battery.ceiling[:, None], scenario.steps + 1, axis=1)
-    highest[:, 1:] = np.where(plan.charge > TOLERANCE, battery.full[:, None], highest[:, 1:])
-    overfull = (energy > np.maximum(highest, plan.energy) + _NEGLIGIBLE_KWH).any(axis=1)
-    energy[overfull], shortfall[overfull[car]] = plan.energy[overfull], plan.shortfall[overfull[car]]
-    return (
-        plan
-        if np.array_equal(shortfall, plan.shortfall)
-        else replace(plan, energy=energy, shortfall=shortfall)
-    )
+class _Deferral:
+    def __init__(self, scenario: Scenario, plan: Plan) -> None:
+        self.plan, self.battery = plan, batteries(scenario)
+        car, self.departure, self.arrival = trip_positions(scenario)
+        self.need = scenario.trips["need_kwh"].to_numpy(float)
+        owed, self.least = _levels_to_keep(scenario, plan)
+        self.wanted = self.need + owed[car, self.departure]
+
+    def of_car(self, row: int, trips: list[int]) -> tuple[np.ndarray, np.ndarray]:
+        """Its levels and its trips' shortfall."""
+        planned, shortfall, arrival = self.plan.energy[row], self.plan.shortfall, self.arrival
+        left = self.battery.retention[row] ** np.arange(len(planned))
+        # How far below the plan each trip may bring the car back. The last one restores the level.
+        may_lack = {trips[-1]: 0.0}
+        for trip in reversed(trips[:-1]):
+            stay = slice(arrival[trip], arrival[trip + 1])
+            room = np.r_[
+                planned[stay] - self.least[row, stay],
+                may_lack[trip + 1] + self.need[trip + 1] - shortfall[trip + 1],
+            ]
+            may_lack[trip] = max(0.0, (room / np.maximum(left[: len(room)], 1e-12)).min())
+        levels, bought = planned.copy(), []
+        for trip in trips:
+            back = arrival[trip]
+            to_restore = shortfall[trip] + planned[back] - levels[back] - may_lack[trip]
+            bought.append(max(0.0, self.wanted[trip] - levels[self.departure[trip]], to_restore))
+            levels[back:] += (bought[-1] - shortfall[trip]) * left[: len(levels) - back]
+        return levels, np.array(bought)
+
+    def fits(self, row: int, levels: np.ndarray) -> bool:
+        """Energy that is bought later has lost less to self-discharge, and can overfill the battery."""
+        charges = np.r_[False, self.plan.charge[row] > TOLERANCE]
+        highest = np.where(charges, self.battery.full[row], self.battery.ceiling[row])
+        return bool((levels <= np.maximum(highest, self.plan.energy[row]) + TOLERANCE / 2).all())
 
 
 def _levels_to_keep(scenario: Scenario, plan: Plan) -> tuple[np.ndarray, np.ndarray]:

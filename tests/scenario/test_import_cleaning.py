@@ -42,11 +42,12 @@ def test_each_dropped_row_has_its_line_and_reason_and_the_counts_add_up(tmp_path
     assert trips(report) == [("A", "08:00", "09:00", 10)]
 
 
-def test_the_booked_period_holds_unless_the_car_came_back_late(tmp_path):
+def test_the_booked_end_stays_beside_an_early_or_late_return(tmp_path):
     rows = [booking(1, "08:00", "12:00", back="09:10"), booking(2, "14:00", "15:00", back="15:40")]
     report = run_import(tmp_path, HEADER, *rows)
-    assert trips(report) == [("A", "08:00", "12:00", 10), ("A", "14:00", "15:40", 10)]
-    assert report.changed == {"extended by a late return": 1}
+    assert [time[11:16] for time in column(report, "bookings", "end")] == ["12:00", "15:00"]
+    assert trips(report) == [("A", "08:00", "09:10", 10), ("A", "14:00", "15:40", 10)]
+    assert report.changed == {"returned late": 1}
 
 
 def test_an_overlap_is_cut_at_the_next_start_of_the_same_car(tmp_path):

@@ -39,9 +39,17 @@ def column(report, name, header):
 
 
 def trips(report, amount="km"):
-    """Each booking as (car, start, end, amount), with the times of day alone."""
+    """Each booking as (car, start, end, amount), with the times of day alone. A known return is its end."""
     rows = table(report, "bookings")
-    return [(row["vehicle"], row["start"][11:16], row["end"][11:16], float(row[amount])) for row in rows]
+    return [
+        (
+            row["vehicle"],
+            row["start"][11:16],
+            (row.get("returned_at") or row["end"])[11:16],
+            float(row[amount]),
+        )
+        for row in rows
+    ]
 
 
 def all_text(folder):

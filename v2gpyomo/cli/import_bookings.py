@@ -34,6 +34,12 @@ def import_bookings(
         bool, _option("Prices", None, "Take the same days from a year that the file has.", "--any-year")
     ] = False,
     grid_fee: Annotated[float | None, _option("Prices", "PRICE", "Per kWh, on energy bought.")] = None,
+    min_amps: Annotated[
+        float | None, _option("Chargers", "A", "The current below which they stop: 6 for real AC chargers.")
+    ] = None,
+    phases: Annotated[
+        int | None, _option("Chargers", "1|3", "Default: by each car's power. Implies --min-amps 6.")
+    ] = None,
     column: Annotated[
         list[str] | None,
         _option("Mapping", "FIELD=HEADER", "Correct a column, such as `vehicle=Plate`. Repeatable."),
@@ -54,7 +60,7 @@ def import_bookings(
     from v2gpyomo.scenario.layers import parse_overrides
 
     settings = parse_overrides(overrides or []) | dict(map(_column_setting, column or []))
-    settings |= common.given(timezone=timezone, grid_fee=grid_fee)
+    settings |= common.given(timezone=timezone, grid_fee=grid_fee, min_amps=min_amps, phases=phases)
     settings |= common.given(**{"prices.column": price_column, "prices.any_year": any_year or None})
     if not yes and _on_terminal():
         _review(exports, saved_mapping(out, mapping), settings)

@@ -11,29 +11,63 @@ from v2gpyomo.scenario.importing.repeats import drop_repeats
 TRIP_COLUMNS = ["vehicle", "start", "end", "km", "kwh", "station", "to_station", "booked_at", "category"]
 
 
-def clean_bookings(ledger: Ledger, mapping: Mapping) -> pd.DataFrame:
-    """Trips with TRIP_COLUMNS, by car and time, that do not overlap."""
+def clean_bookings(ledger: Ledger, mapping: Mapping) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """The trips, by car and time, which do not overlap; and the bookings with a time of cancellation.
+
+    Trips have TRIP_COLUMNS, in which `end` is when the car was back, and `booked_end` and `returned_at`.
+    """
     rows = ledger.rows
     rows["start"] = rows["start"].fillna(rows["ride_start"])
     rows["end"] = rows["end"].fillna(rows["ride_end"])
     drop_repeats(ledger)
-    ledger.drop("cancelled", rows["state"] == "cancelled")
-    ledger.drop("no ride", _without_ride(rows))
+    cancelled = rows["state"] == "cancelled"
+    timed = cancelled & rows["cancelled_at"].notna() & (rows["end"] > rows["start"]) & (rows["vehicle"] != "")
+    ledger.drop("cancelled", cancelled & ~timed)
+    ledger.drop("no ride", _without_ride(rows) & ~cancelled)
     drop_unusable(ledger)
+    ledger.drop("cancelled", timed & ~rows["vehicle"].isin(rows["vehicle"][ledger.kept & ~cancelled]))
 
-    trips = by_car_and_time(ledger, [*TRIP_COLUMNS, "ride_end", "state"])
+    trips = by_car_and_time(ledger, [*TRIP_COLUMNS, "ride_end", "state", "cancelled_at"])
+    called_off, trips = trips[trips["state"] == "cancelled"], trips[trips["state"] != "cancelled"].copy()
     _assume_distances(trips, ledger, mapping)
-    booked_end = trips["end"].copy()
+    trips = _settle_ends(trips, ledger)
+    ledger.note_change("with 0 km, in which the car is only blocked", trips["km"] == 0)
+    kept = trips[["car", *TRIP_COLUMNS, "booked_end", "returned_at"]].reset_index(drop=True)
+    return kept, _like_the_others(called_off, trips, ledger, mapping)
+
+
+def _settle_ends(trips: pd.DataFrame, ledger: Ledger) -> pd.DataFrame:
     # The latest return so far: a car that is still out does not come back with the next booking's end.
-    returned = trips["ride_end"].fillna(trips["start"]).groupby(trips["car"]).cummax()
-    trips["end"] = np.maximum(booked_end, returned)
+    latest = trips["ride_end"].fillna(trips["start"]).groupby(trips["car"]).cummax()
+    known = (latest > trips["end"]) | (trips["ride_end"] > trips["start"])
+    trips = trips.assign(booked_end=trips["end"], returned_at=latest.where(known))
     trips = _join_same_start(trips, ledger)
     next_start = trips.groupby("car")["start"].shift(-1)
-    ledger.note_change("extended by a late return", trips["end"] > booked_end[trips.index])
-    ledger.note_change("cut where the car's next booking starts", next_start < trips["end"])
-    ledger.note_change("with 0 km, in which the car is only blocked", trips["km"] == 0)
-    trips["end"] = trips["end"].mask(next_start < trips["end"], next_start)
-    return trips[["car", *TRIP_COLUMNS]].reset_index(drop=True)
+    ledger.note_change("returned late", trips["returned_at"] > trips["booked_end"])
+    overlaps = next_start < trips[["booked_end", "returned_at"]].max(axis=1)
+    ledger.note_change("cut where the car's next booking starts", overlaps)
+    booked_end, returned = (
+        trips[name].mask(next_start < trips[name], next_start) for name in ("booked_end", "returned_at")
+    )
+    return trips.assign(booked_end=booked_end, returned_at=returned, end=returned.fillna(booked_end))
+
+
+def _like_the_others(
+    cancelled: pd.DataFrame, trips: pd.DataFrame, ledger: Ledger, mapping: Mapping
+) -> pd.DataFrame:
+    """A distance of 0 would tell a planner that the booking is going to be cancelled."""
+    km = mapping.default_km
+    km = round(trips["km"][trips["km"] > 0].median(), 1) if km is None else km
+    kwh = round(trips["kwh"][trips["kwh"] > 0].median(), 1) if np.isnan(km) else np.nan
+    km = 0.0 if np.isnan(km) and np.isnan(kwh) else km
+    unknown = ~((cancelled["km"] > 0) | (cancelled["kwh"] > 0))
+    ledger.note_change(
+        "cancelled at a known time, so that the car does not leave", cancelled["cancelled_at"].notna()
+    )
+    cancelled = cancelled.assign(
+        km=cancelled["km"].mask(unknown, km), kwh=cancelled["kwh"].mask(unknown, kwh)
+    )
+    return cancelled[["car", "vehicle", "start", "end", "km", "kwh", "booked_at", "cancelled_at"]]
 
 
 def drop_unusable(ledger: Ledger) -> None:
@@ -98,6 +132,7 @@ def _join_same_start(trips: pd.DataFrame, ledger: Ledger) -> pd.DataFrame:
         return trips
     together = trips[shared].groupby(["car", "start"])[["km", "kwh"]]
     trips.loc[shared, ["km", "kwh"]] = together.transform("sum", min_count=1)
+    trips.loc[shared, "returned_at"] = trips[shared].groupby(["car", "start"])["returned_at"].transform("max")
     shorter = trips.duplicated(["car", "start"], keep="last")
     ledger.drop("added to a booking of the same car and start", shorter)
     return trips[~shorter]

@@ -9,13 +9,16 @@ from pathlib import Path
 from v2gpyomo.errors import InputError, Problem, did_you_mean
 from v2gpyomo.files.tables.headers import header_key, listing
 from v2gpyomo.files.tables.reader import read_table
-from v2gpyomo.files.tables.table import Table, quoted
+from v2gpyomo.files.tables.table import Table, is_missing, quoted
+from v2gpyomo.files.tables.times import zones_stated
 from v2gpyomo.scenario.importing.mapping import Mapping, MappingSource
 from v2gpyomo.scenario.importing.vocabulary import (
     CAR_WORDS,
+    CHARGER_WORDS,
     FIELDS,
     HEADER_WORDS,
     SESSION_WORDS,
+    TRIP_WORDS,
     Kind,
     Tiers,
     is_personal,
@@ -33,6 +36,8 @@ _REQUIRED: dict[Kind, tuple[str, ...]] = {
 }
 _DATE = re.compile("date|datum|data")
 _TIME = re.compile("time|zeit|heure|ora")
+# Hours or minutes that passed, or a time of day. Days since 1900 and seconds since 1970 have more digits.
+_NO_DATE = re.compile(r"\d{1,4}([.,]\d+)?|\d+:\d\d(:\d\d)?( ?[ap]m)?", re.IGNORECASE)
 
 
 @dataclass
@@ -77,8 +82,7 @@ def find_layouts(paths: Sequence[Path], source: MappingSource) -> list[Layout]:
     for path in paths:
         name = path.name if names.count(path.name) == 1 else str(path)
         preview = read_export(path, name, mapping, rows=_PREVIEW_ROWS)
-        plugs_in = any(name_key(header) in SESSION_WORDS for header in preview.headers)
-        layouts.append(Layout(path, preview, mapping.kind or ("sessions" if plugs_in else "bookings")))
+        layouts.append(_of_its_kind(path, preview, mapping))
     if len(examples := {layout.kind: layout.preview.name for layout in layouts}) > 1:
         raise InputError(
             f"{examples['bookings']} holds bookings and {examples['sessions']} plug-in sessions. "
@@ -89,6 +93,34 @@ def find_layouts(paths: Sequence[Path], source: MappingSource) -> list[Layout]:
         _check_columns(layout, mapping)
     _check_named(layouts, source)
     return layouts
+
+
+def _of_its_kind(path: Path, preview: Table, mapping: Mapping) -> Layout:
+    """The two kinds mean the opposite, away or parked, so a weak sign of either is worth a warning."""
+    keys = {name_key(header): header for header in preview.headers}
+    if mapping.kind or SESSION_WORDS & set(keys):
+        return Layout(path, preview, mapping.kind or "sessions")
+    layout = Layout(path, preview, "bookings")
+    named = {name for name, headers in mapping.named_columns.items() if headers}
+    if TRIP_WORDS & set(keys) or named - set(FIELDS["sessions"]) or mapping.default_km is not None:
+        return layout
+    if signs := [header for key, header in keys.items() if CHARGER_WORDS.search(key)]:
+        layout.kind = "sessions"
+        layout.warnings.append(
+            f"{preview.name} has {listing(signs)} and no distance, so it is read as plug-in sessions, "
+            "in which the car is parked. If its rows are trips, add --set kind=bookings."
+        )
+    elif not CAR_WORDS & set(keys):
+        layout.fault(
+            "it names no car and no distance, so its rows may be plug-in sessions (the car is parked) "
+            "or trips (it is away). Add --set kind=sessions or --set kind=bookings."
+        )
+    elif "energy" in named or _best_fits(FIELDS["sessions"]["energy"], preview.headers):
+        layout.warnings.append(
+            f"{preview.name} has no distance, and is read as bookings, in which the car is away. "
+            "If its rows are plug-in sessions, add --set kind=sessions."
+        )
+    return layout
 
 
 def column_names(layouts: Sequence[Layout]) -> dict[str, list[str]]:
@@ -110,6 +142,10 @@ def _choose_columns(layout: Layout, named: dict[str, list[str]]) -> None:
     for name in list(open_fields):
         fitting = _best_fits(fields[name], _unused(layout))
         pair = _date_and_time(fitting) if name in TIME_FIELDS else None
+        if name in TIME_FIELDS and not pair:
+            dated = [header for header in _unused(layout) if not _lacks_dates(layout.preview, header)]
+            fitting = _best_fits(fields[name], dated)
+            pair = _date_and_time(_best_fits(fields[name], [*fitting, *_clocks(layout, fields[name])]))
         if pair or len(fitting) == 1:
             layout.columns[name] = pair or (fitting[0],)
         elif fitting:
@@ -120,6 +156,19 @@ def _choose_columns(layout: Layout, named: dict[str, list[str]]) -> None:
     similar = _near_misses(layout)
     for name in open_fields:
         _report_absent(layout, name, similar.get(name))
+
+
+def _lacks_dates(table: Table, header: str) -> bool:
+    """Whether a column holds durations, or times of day alone."""
+    cells = [text for text in table.text(header) if not is_missing(text)]
+    return bool(cells) and all(map(_NO_DATE.fullmatch, cells))
+
+
+def _clocks(layout: Layout, tiers: Tiers) -> list[str]:
+    """The unused columns that have a word for this field, and times of day with no date."""
+    table = layout.preview
+    named = [header for header in _unused(layout) if _best_fits(tiers, [header])]
+    return [header for header in named if _lacks_dates(table, header) and ":" in "".join(table.text(header))]
 
 
 def _unused(layout: Layout) -> list[str]:
@@ -176,6 +225,9 @@ def _report_absent(layout: Layout, name: str, similar: str | None) -> None:
     """A required field is a fault. Otherwise a header that nearly fits is worth a word."""
     flag = f"--column {name}={quoted(similar) if similar else 'HEADER'}"
     if name in _REQUIRED[layout.kind] and name not in layout.columns:
+        if name in TIME_FIELDS and (clocks := _clocks(layout, FIELDS[layout.kind][name])):
+            dates = [header for header in layout.preview.headers if _DATE.search(name_key(header))]
+            flag = f'--column {name}="{dates[0] if len(dates) == 1 else "DATE"}{JOIN}{clocks[0]}"'
         layout.fault(
             f"no column is known to hold {name}. Name it with {flag}. Not used: {listing(_unused(layout))}."
         )
@@ -192,6 +244,13 @@ def _check_columns(layout: Layout, mapping: Mapping) -> None:
         layout.fault(
             "no column is known to hold the distance. Name it with --column distance=HEADER, "
             "or assume one for every booking with --set default_km=30."
+        )
+    zones = {name: zones_stated(layout.preview, *columns[name]) for name in TIME_FIELDS if name in columns}
+    if any(zones.values()) and (silent := [JOIN.join(columns[name]) for name in zones if not zones[name]]):
+        zone = next(filter(None, zones.values()))[0]
+        layout.warnings.append(
+            f"{layout.preview.name}: some times are in {zone}, but no zone is named for {listing(silent)}, "
+            f"so the fleet's is taken there. If all are in {zone}, add --set format.timezone={zone}."
         )
     for name in ("id", "station", "to_station", "status", "category"):  # their cells are copied
         if name in columns and is_personal(columns[name][0]):

@@ -13,7 +13,7 @@ from v2gpyomo.files.limits import MAX_ROWS
 from v2gpyomo.files.tables.headers import header_key
 from v2gpyomo.files.tables.numbers import parse_numbers
 from v2gpyomo.files.tables.table import Table, is_missing, quoted
-from v2gpyomo.files.tables.times import NO_TIME, parse_times
+from v2gpyomo.files.tables.times import NO_TIME, parse_times, zones_named
 from v2gpyomo.scenario.columns import LARGEST
 from v2gpyomo.scenario.importing.columns import JOIN, TIME_FIELDS, Layout, read_export
 from v2gpyomo.scenario.importing.mapping import Mapping
@@ -21,6 +21,7 @@ from v2gpyomo.scenario.importing.vocabulary import State, state_of
 
 _TEXT_FIELDS = ("id", "vehicle", "station", "to_station", "status", "category")
 _NOT_SO = re.compile(r"[\W0]*|false|falsch|faux|no?|nein|non", re.IGNORECASE)  # also 0,00 and 0000-00-00
+_MIDNIGHT = re.compile(r"[T ]00:00(:00(\.0+)?)?$")
 # Each unit: how a header or a cell names it, and its size in km or kWh.
 _UNITS = {
     "distance_unit": {
@@ -32,7 +33,9 @@ _UNITS = {
 }
 
 
-def read_rows(layouts: Sequence[Layout], mapping: Mapping, timezone: str) -> pd.DataFrame:
+def read_rows(
+    layouts: Sequence[Layout], mapping: Mapping, timezone: str, warnings: list[str]
+) -> pd.DataFrame:
     """One row for each row of the exports, or InputError.
 
     Columns: `file` (its position), `line`, the text fields ("" for none), `state`, the times (in UTC, with
@@ -43,6 +46,7 @@ def read_rows(layouts: Sequence[Layout], mapping: Mapping, timezone: str) -> pd.
         export = _Export(layout, mapping, timezone)
         frames.append(export.rows().assign(file=position))
         problems += export.problems
+        warnings += export.warnings
         if sum(map(len, frames)) > MAX_ROWS:
             raise InputError(f"the exports have more than {MAX_ROWS:,} rows in all. Import fewer of them.")
     if problems:
@@ -74,6 +78,11 @@ class _Export:
         # Other columns, the customers' among them, never leave the reader.
         self.table = read_export(layout.path, layout.preview.name, mapping, keep=used.__contains__)
         self.problems: list[Problem] = []
+        self.warnings: list[str] = []
+        if (
+            len(zones := set(self._text("timezone")) - {""}) == 1
+        ):  # that of its times, if the fleet's is another
+            self.timezone = [*zones_named(zones.pop()), timezone][0]
         self.unreadable = np.zeros(len(self.table), dtype=bool)
         self.states = self._states()
         self.matters = ~np.isin(self.states, ["cancelled", "no ride"])  # a bad cell there does no harm
@@ -82,6 +91,7 @@ class _Export:
         texts = {name: self._text(name) for name in _TEXT_FIELDS} | {"state": self.states}
         columns: dict[str, Any] = {name: pd.Series(cells, dtype=object) for name, cells in texts.items()}
         columns |= {name: self._times(name) for name in TIME_FIELDS}
+        columns["cancelled_at"] = self._cancellation_times()
         km = self._amounts("distance", "distance_unit")
         if "distance" not in self.columns:
             km = self._amounts("odometer_end", "distance_unit") - self._amounts(
@@ -98,12 +108,44 @@ class _Export:
         if field not in self.columns:
             return np.full(len(self.table), "", dtype=object)
         cells = self.table.text(self.columns[field][0])
-        return np.where(_missing(cells), "", cells)
+        missing = _missing(cells)
+        if field in ("vehicle", "station", "to_station") and missing.any():
+            missing &= ~np.isin(cells, self._ids_like_gaps(field, cells, missing))
+        return np.where(missing, "", cells)
+
+    def _ids_like_gaps(self, field: str, cells: np.ndarray, missing: np.ndarray) -> list[str]:
+        """NA is an id like any other, unless the file writes it where a time or a number is missing."""
+        header, ids = self.columns[field][0], []
+        others = [h for name, headers in self.columns.items() if name not in _TEXT_FIELDS for h in headers]
+        for word in filter(str.isalpha, pd.unique(cells[missing])):
+            if any((self.table.text(other) == word).any() for other in others):
+                continue
+            if field == "to_station":
+                is_id = word in self._text("station")
+            else:
+                is_id = word.lower() == "na" and (field == "vehicle" or not missing.all())
+                meaning = (
+                    "an id. If it means none, empty those cells"
+                    if is_id
+                    else "none. If it is an id, rename it"
+                )
+                self.warnings.append(f"{self.table.name}: {quoted(word)} in {header} is taken as {meaning}.")
+            ids += [word] * is_id
+        return ids
+
+    def _cancellation_times(self) -> np.ndarray:
+        """None where the column holds a flag, or anything else that is not one time."""
+        headers = self.columns.get("cancelled_at") or self.columns.get("cancelled")
+        if not headers:
+            return np.full(len(self.table), NO_TIME)
+        times = parse_times(self.table, headers[0], self.timezone)[0]
+        return times.tz_convert(None).floor("s").as_unit("us").to_numpy()
 
     def _states(self) -> np.ndarray:
         """Each row's State; "" where the export does not say."""
         states = _by_value(self._text("status"), lambda text: status_meaning(text, self.mapping) or "")
-        flagged = _by_value(self._text("cancelled"), lambda text: not _NOT_SO.fullmatch(text), bool)
+        flags = self._text("cancelled" if "cancelled" in self.columns else "cancelled_at")
+        flagged = _by_value(flags, lambda text: not _NOT_SO.fullmatch(text), bool)
         # A finished booking with a cancellation time was driven, and the rest of it given back.
         states[flagged & (states != "done")] = "cancelled"
         return states
@@ -123,7 +165,7 @@ class _Export:
             return self.table, headers[0]
         dates, times = map(self.table.text, headers)
         joined = [
-            "" if is_missing(date) or is_missing(time) else f"{date.removesuffix('T00:00:00')} {time}"
+            "" if is_missing(date) or is_missing(time) else f"{_MIDNIGHT.sub('', date)} {time}"
             for date, time in zip(dates, times, strict=True)
         ]
         header = JOIN.join(headers)

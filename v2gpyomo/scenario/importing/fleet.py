@@ -10,12 +10,14 @@ from v2gpyomo.files.tables.headers import header_key, listing
 from v2gpyomo.files.tables.table import quoted
 from v2gpyomo.scenario.importing.catalogue import FIGURES, find_category
 from v2gpyomo.scenario.importing.ledger import Ledger
-from v2gpyomo.scenario.importing.mapping import MappingSource
+from v2gpyomo.scenario.importing.mapping import Mapping, MappingSource
 from v2gpyomo.scenario.importing.sessions import CHARGE_EFFICIENCY
 
 _RESERVE, _INITIAL = 0.1, 0.8  # of capacity
 _HOUR = pd.Timedelta(hours=1)
 _OUT_OF_SERVICE = pd.Timedelta(days=30)
+_VOLTS, _LEAST_AMPS = 230, 6.0  # the least current that IEC 61851 lets a charger signal
+_MOST_ON_ONE_PHASE = 7.4  # kW, at 32 A
 
 
 @dataclass(frozen=True)
@@ -104,6 +106,25 @@ def make_vehicles(trips: pd.DataFrame, models: pd.DataFrame, window: Window, led
         )
     energies = ["capacity_kwh", "min_kwh", "initial_kwh", "final_kwh"]
     return vehicles[["vehicle", "station", *energies, *FIGURES[1:], "category", "model"]]
+
+
+def with_minimum_powers(vehicles: pd.DataFrame, mapping: Mapping, ledger: Ledger) -> pd.DataFrame:
+    """The cars on AC chargers that stop below a current, if the mapping asks for that."""
+    if mapping.min_amps is None and mapping.phases is None:
+        return vehicles
+    amps, vehicles = mapping.min_amps or _LEAST_AMPS, vehicles.copy()
+    phases = mapping.phases or np.where(vehicles["max_charge_kw"] > _MOST_ON_ONE_PHASE, 3, 1)
+    for flow in ("charge", "discharge"):
+        if mapping.phases == 1:
+            vehicles[f"max_{flow}_kw"] = vehicles[f"max_{flow}_kw"].clip(upper=_MOST_ON_ONE_PHASE)
+        vehicles[f"min_{flow}_kw"] = np.minimum(amps * _VOLTS * phases / 1000, vehicles[f"max_{flow}_kw"])
+    where = {
+        1: f"on one phase, which gives {_MOST_ON_ONE_PHASE:g} kW at most",
+        3: "on three phases",
+        None: f"on one phase for cars of up to {_MOST_ON_ONE_PHASE:g} kW, and else on three",
+    }
+    ledger.assumed.append(f"Chargers stop below {amps:g} A at {_VOLTS} V, {where[mapping.phases]}.")
+    return vehicles.assign(phases=phases)
 
 
 def make_stations(trips: pd.DataFrame, buy_price: str | float, sell_price: str | float) -> pd.DataFrame:

@@ -22,14 +22,14 @@ _INTRODUCTION = """\
 # How `v2gpyomo import` reads these exports. Edit it and run the import again,
 # or give it to a later import with --mapping. In [columns], "" means: use no column.
 """
-_columns: dict[str, Any] = dict.fromkeys(BOOKING_FIELDS, (str | list[str] | None, None))
+_columns: dict[str, Any] = dict.fromkeys([*BOOKING_FIELDS, "returned_at"], (str | list[str] | None, None))
 Columns = create_model("Columns", __base__=Section, **_columns)
 
 
 class Prices(FileSeries):
     """The keys of `[series.NAME]` for the price file, which the command names."""
 
-    file: str = ""
+    file: str | list[str] = ""
 
 
 class Mapping(Section):
@@ -42,6 +42,8 @@ class Mapping(Section):
     default_km: float | None = Field(None, ge=0, description="Where none is known. Default: the median.")
     drop_unreadable: bool = Field(False, description="Drop a row with a bad time or number, and go on.")
     default_category: str = Field("compact", description="Of a car whose category is not known.")
+    min_amps: float | None = Field(None, gt=0, le=32, description="A charger's least current. Default: none.")
+    phases: Literal[1, 3] | None = Field(None, description="Of the chargers. Default: by each car's power.")
     currency: str | None = Field(None, description="Default: the price file's, else EUR.")
     grid_fee: float = Field(0.0, description="Per kWh, added to the price of energy that is bought.")
     columns: Columns = Field(default_factory=Columns, description="Headers by field.")  # type: ignore[valid-type]
@@ -55,6 +57,8 @@ class Mapping(Section):
     def named_columns(self) -> dict[str, list[str]]:
         """The headers that the user gave for each field; an empty list for "use none"."""
         given = {field: value for field, value in vars(self.columns).items() if value is not None}
+        if "returned_at" in given:  # the name that it has in bookings.csv
+            given["ride_end"] = given.pop("returned_at")
         lists = {field: [value] if isinstance(value, str) else value for field, value in given.items()}
         return {field: [h.strip() for h in headers if h.strip()] for field, headers in lists.items()}
 

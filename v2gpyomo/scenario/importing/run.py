@@ -77,11 +77,14 @@ def import_bookings(
     warnings = [text for layout in layouts for text in (*layout.preview.warnings, *layout.warnings)]
     models_by_category = read_catalogue(own_models, warnings)
     zone = _choose_timezone(layouts, source.mapping, price_file, warnings)
-    ledger = Ledger(read_rows(layouts, source.mapping, zone), warnings=warnings + uneven_columns(layouts))
+    rows = read_rows(layouts, source.mapping, zone, warnings)
+    ledger = Ledger(rows, warnings=warnings + uneven_columns(layouts))
     _review_rows(ledger, layouts, source.mapping, zone)
 
     kind = layouts[0].kind
-    trips = clean_sessions(ledger) if kind == "sessions" else clean_bookings(ledger, source.mapping)
+    trips, cancelled = (
+        (clean_sessions(ledger), None) if kind == "sessions" else clean_bookings(ledger, source.mapping)
+    )
     horizon = choose_horizon(trips["start"], zone, start, days, step_minutes)
     times = time_grid(horizon).times.tz_convert(None)
     window = fleet.Window(times[0], times[-1] + pd.Timedelta(minutes=step_minutes))
@@ -91,6 +94,7 @@ def import_bookings(
     fleet.place_trips(trips, ledger)
     models = fleet.choose_models(trips, models_by_category, source, ledger)
     vehicles = fleet.make_vehicles(trips, models, window, ledger)
+    vehicles = fleet.with_minimum_powers(vehicles, source.mapping, ledger)
     stations = fleet.make_stations(trips, *scenario_files.station_prices(price_file, source.mapping, ledger))
 
     names = [layout.preview.name for layout in layouts]
@@ -99,7 +103,7 @@ def import_bookings(
         write_table(stations, folder / "stations.csv")
         # Before the bookings are there: they need no second check, and there may be millions.
         ledger.warnings += scenario_files.write_scenario(folder, horizon, price_file, source.mapping)
-        scenario_files.write_bookings(folder / "bookings.csv", trips, zone)
+        scenario_files.write_bookings(folder / "bookings.csv", trips, cancelled, zone)
         scenario_files.write_dropped(folder / "dropped.csv", ledger, names, zone)
         _save_mapping(folder, source, layouts, ledger.rows)
         if own_models and CATALOGUE_FILE in destination["carried"]:

@@ -13,6 +13,7 @@ import tomlkit
 
 from v2gpyomo.errors import InputError, Problem
 from v2gpyomo.files.tables.writer import write_table
+from v2gpyomo.scenario.columns import OUTCOME_COLUMNS
 from v2gpyomo.scenario.config import Horizon
 from v2gpyomo.scenario.importing.ledger import Ledger
 from v2gpyomo.scenario.importing.mapping import Mapping
@@ -91,15 +92,17 @@ def _in_users_terms(problems: list[Problem], copy: str | None, prices: Path | No
     return list(reworded.values())
 
 
-def write_bookings(path: Path, trips: pd.DataFrame, timezone: str) -> None:
+def write_bookings(path: Path, trips: pd.DataFrame, cancelled: pd.DataFrame | None, timezone: str) -> None:
+    if cancelled is not None and len(cancelled):
+        trips = pd.concat([trips, cancelled]).sort_values(["car", "start"], ignore_index=True)
     columns = {
         "vehicle": trips["vehicle"],
         "start": _local(trips["start"], timezone),
-        "end": _local(trips["end"], timezone),
+        "end": _local(trips.get("booked_end", trips["end"]).fillna(trips["end"]), timezone),
         "km": trips["km"],
         "energy_kwh": trips["kwh"],
         "to_station": trips["to_station"].where(trips["to_station"] != trips["station"]),
-        "booked_at": _local(trips["booked_at"], timezone),
+        **{name: _local(trips[name], timezone) for name in ("booked_at", *OUTCOME_COLUMNS) if name in trips},
     }
     used = {name: values for name, values in columns.items() if values.notna().any()}
     write_table(pd.DataFrame(used), path, decimals=3)

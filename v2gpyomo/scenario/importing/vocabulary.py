@@ -22,13 +22,17 @@ def _words(*parts: str) -> frozenset[str]:
 
 
 _ID = "id no nr number nummer numero code"
-_WHEN = "- time date datetime at timestamp ts utc local zeit datum zeitpunkt"
+_WHEN = "- time date datetime at timestamp ts utc timeutc local zeit datum zeitpunkt"
 _BOOKING = "booking booked reservation reserved buchung buchungs reservierung reservierungs planned scheduled"
 _RIDE = "trip ride drive actual rental fahrt fahrten nutzungs miet"
 _BEGINS = "start started begin beginn from von pickup abholung departure abfahrt debut depart inizio"
-_ENDS = (
-    "end ended ende to until bis return returned dropoff ruckgabe rueckgabe arrival ankunft fin retour fine"
+_ENDS_AS_BOOKED = (
+    "end ended ende to until bis return dropoff ruckgabe rueckgabe arrival ankunft fin retour fine"
 )
+_ENDS = _ENDS_AS_BOOKED + " returned"
+_CANCELLED = "cancelled canceled cancellation storno stornierung stornierungs storniert"
+_CANCELLED_WHEN = _words("- is", _CANCELLED, "am on " + _WHEN[2:])
+_ZONE = "utc gmt local"
 _CAR = "vehicle car ev fahrzeug fzg kfz auto vehicule voiture veicolo"
 _PLACE = "station stations standort location site stellplatz depot emplacement stazione"
 _PERSON = "user customer client member driver person kunde nutzer fahrer mitglied utilisateur cliente bruker"
@@ -59,6 +63,7 @@ def _booked(verbs: str) -> Tiers:
     return (
         _words(_BOOKING, verbs, _WHEN),
         _words(verbs, _WHEN) | _words("date datum heure data ora", "- de di", verbs),
+        _words(_ZONE, verbs, _WHEN),
     )
 
 
@@ -71,7 +76,7 @@ BOOKING_FIELDS: dict[str, Tiers] = {
     "vehicle": _VEHICLE,
     # An export with only one period has the driven one as its booked one.
     "start": _booked(_BEGINS) + _RIDE_START,
-    "end": _booked(_ENDS) + _RIDE_END,
+    "end": _booked(_ENDS_AS_BOOKED) + _RIDE_END,
     "ride_start": _RIDE_START,
     "ride_end": _RIDE_END,
     "distance": (
@@ -88,9 +93,8 @@ BOOKING_FIELDS: dict[str, Tiers] = {
     "station": _stations("start from pickup origin abhol") + _stations("- home"),
     "to_station": _stations("end to return dropoff destination ziel ruckgabe rueckgabe"),
     "status": (_words(_BOOKING, "status state"), _words("- " + _RIDE, "status state statut stato etat")),
-    "cancelled": (
-        _words("- is", "cancelled canceled cancellation storno stornierung storniert", "- am on " + _WHEN),
-    ),
+    "cancelled": (_words("- is", _CANCELLED), _CANCELLED_WHEN),
+    "cancelled_at": (_CANCELLED_WHEN,),
     "booked_at": (
         _words("booked reserved", "at on")
         | _words("- booking reservation", "created creation", "on " + _WHEN)
@@ -106,8 +110,8 @@ _SESSION = "session charging charge transaction ladevorgang"
 SESSION_FIELDS: dict[str, Tiers] = {
     "id": (_words(_SESSION, _ID), _words("id")),
     "vehicle": (*_VEHICLE, _words(_PERSON, "- " + _ID), _words("idtag rfid card token", "- " + _ID)),
-    "start": (_PLUGS_IN, _words(_SESSION, _BEGINS, _WHEN), *_booked(_BEGINS)),
-    "end": (_PLUGS_OUT, _words(_SESSION, _ENDS + " stop", _WHEN), *_booked(_ENDS + " stop")),
+    "start": (_PLUGS_IN, _words("- " + _ZONE, _SESSION, _BEGINS, _WHEN), *_booked(_BEGINS)),
+    "end": (_PLUGS_OUT, _words("- " + _ZONE, _SESSION, _ENDS + " stop", _WHEN), *_booked(_ENDS + " stop")),
     "energy": _ENERGY,
     # In these logs a "station" is often one socket, and the site is what shares a grid connection.
     "station": (
@@ -121,6 +125,16 @@ SESSION_FIELDS: dict[str, Tiers] = {
 FIELDS: dict[Kind, dict[str, Tiers]] = {"bookings": BOOKING_FIELDS, "sessions": SESSION_FIELDS}
 CAR_WORDS = frozenset().union(*_VEHICLE)
 SESSION_WORDS = _PLUGS_IN | _PLUGS_OUT | _words(_SESSION, f"{_ID} {_BEGINS}", _WHEN)
+# A log of chargers has one of these, and none of the words of a trip.
+CHARGER_WORDS = re.compile(
+    r"connector|plug|socket|outlet|evse|chargepoint|chargingpoint|charger|chargebox|^cp(id|no)?$|^port(type|number|id)"
+    r"|charg(e|ing)(time|duration|station|event|session)|ladepunkt|lades(a|ae)ule|ladestation|ladedauer|stecker"
+    r"|borne|^prise|pointdecharge"
+)
+TRIP_WORDS = frozenset().union(
+    *(BOOKING_FIELDS[name][0] for name in ("id", "start", "end", "ride_start", "ride_end", "odometer_end")),
+    *BOOKING_FIELDS["distance"],
+)
 # Enough to tell the header from a title.
 HEADER_WORDS = CAR_WORDS | _words("start end km kwh status buchungsbeginn buchungsende")
 

@@ -58,8 +58,9 @@ def test_an_overlap_is_cut_at_the_next_start_of_the_same_car(tmp_path):
         booking(1, "08:00", "18:00", 20, back="09:30"),
         booking(3, "09:00", "12:00", 7, car="B"),
     )
+    assert column(report, "bookings", "end")[0][11:16] == "10:00"
     assert trips(report) == [
-        ("A", "08:00", "10:00", 20),
+        ("A", "08:00", "09:30", 20),
         ("A", "10:00", "11:00", 5),
         ("B", "09:00", "12:00", 7),
     ]

@@ -129,6 +129,8 @@ def column_names(layouts: Sequence[Layout]) -> dict[str, list[str]]:
     for layout in layouts:
         for name, headers in layout.columns.items():
             names[name].setdefault(header_key("".join(headers)), JOIN.join(headers))
+    if names.get("cancelled") and not names["cancelled_at"]:
+        del names["cancelled_at"]  # the one column serves for both
     return {name: list(spellings.values()) for name, spellings in names.items()}
 
 
@@ -138,7 +140,8 @@ def _choose_columns(layout: Layout, named: dict[str, list[str]]) -> None:
         spelled = (_spelled(wanted, headers, name in TIME_FIELDS) for wanted in named.get(name, []))
         if found := next(filter(None, spelled), None):
             layout.columns[name] = found
-    open_fields = [name for name in fields if name not in named]
+    unwanted = ["cancelled_at"] if named.get("cancelled") == [] else []
+    open_fields = [name for name in fields if name not in (*named, *unwanted)]
     for name in list(open_fields):
         fitting = _best_fits(fields[name], _unused(layout))
         pair = _date_and_time(fitting) if name in TIME_FIELDS else None
@@ -216,6 +219,8 @@ def _near_misses(layout: Layout) -> dict[str, str]:
     for header in strangers:
         for word in get_close_matches(name_key(header), meanings, n=1, cutoff=0.85):
             name, rank = meanings[word]
+            if name in TIME_FIELDS and _lacks_dates(layout.preview, header):
+                continue
             if not _best_fits(fields[name][: rank + 1], list(layout.columns.get(name, ()))):
                 found[name] = header
     return found

@@ -9,7 +9,7 @@ from pydantic import BaseModel
 from pydantic.fields import FieldInfo
 
 from v2gpyomo.files import limits
-from v2gpyomo.files.series.sources import ElcomSeries, FileSeries, Period, TariffSeries
+from v2gpyomo.files.series.sources import ElcomSeries, FileSeries, Period, SumSeries, TariffSeries
 from v2gpyomo.files.tables.format import TableFormat
 from v2gpyomo.scenario.columns import TABLES, Column
 from v2gpyomo.scenario.config import Config, Files, Formats, Horizon
@@ -42,6 +42,7 @@ SECTIONS: list[tuple[str, type[BaseModel], Collection[str]]] = [
     ("`[series.NAME]` as a tariff", TariffSeries, ()),
     ("`[[series.NAME.periods]]`", Period, ()),
     ("`[series.NAME]` from ElCom", ElcomSeries, TableFormat.model_fields),
+    ("`[series.NAME]` as a sum", SumSeries, ()),
     ("`[model]`", ModelOptions, ()),
     ("`[solve]`", SolveOptions, ()),
     ("`[solve.admm]`", AdmmOptions, ()),

@@ -160,7 +160,7 @@ def test_the_reference_page_is_up_to_date():
     ("toml", "message"),
     [
         ("[products.reserve]\nblock_hours = 4\nmin_mw = 1\n", "products.reserve.step_mw is missing"),
-        ('[bookings]\nfile = "mine.csv"\n', '"bookings" is not a known key'),
+        ('[booking]\nfile = "mine.csv"\n', '"booking" is not a known key'),
     ],
 )
 def test_a_faulty_table_gets_one_message_at_its_line(tmp_path, toml, message):

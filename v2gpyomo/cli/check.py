@@ -1,7 +1,8 @@
 """`v2gpyomo check`."""
 
 from v2gpyomo.cli import common
-from v2gpyomo.scenario.examples import scenario_path
+
+_MOST_COMPILED = 2_000_000  # cars times steps; building more takes gigabytes, which a check should not
 
 
 def check(scenario: common.ScenarioArgument, overrides: common.Overrides = None) -> None:
@@ -11,13 +12,17 @@ def check(scenario: common.ScenarioArgument, overrides: common.Overrides = None)
     day, each series, the problem class, trips beyond range, and figures that look like unit slips.
     """
     from v2gpyomo.engine.compile.fleet import compile_fleet
-    from v2gpyomo.formulation.loading import load_with_series
+    from v2gpyomo.formulation.loading import load_with_series, with_options
     from v2gpyomo.scenario.description import describe
     from v2gpyomo.scenario.layers import parse_overrides
     from v2gpyomo.scenario.unit_slips import unit_slips
 
-    loaded, profiles = load_with_series(scenario_path(scenario), parse_overrides(overrides or []))
-    for line in describe(loaded, profiles, compile_fleet(loaded).kind.name):
+    loaded, profiles = load_with_series(scenario, parse_overrides(overrides or []))
+    loaded = with_options(loaded, {})
+    kind = "not determined, since the model is too large to build for a check"
+    if len(loaded.vehicles) * loaded.steps <= _MOST_COMPILED:
+        kind = compile_fleet(loaded).kind.name
+    for line in describe(loaded, profiles, kind):
         common.say(line)
     warnings = [*loaded.warnings, *unit_slips(loaded)]
     common.warn(warnings)

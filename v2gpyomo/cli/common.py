@@ -11,7 +11,6 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from v2gpyomo.errors import InputError, SolveError
-from v2gpyomo.scenario.examples import scenario_path
 
 if TYPE_CHECKING:
     from v2gpyomo.scenario.scenario import Scenario
@@ -39,7 +38,8 @@ Overrides = Annotated[
     typer.Option(
         "--set",
         metavar="KEY=VALUE",
-        help="Change a scenario key, such as `model.bidirectional=false`. Repeatable.",
+        help="Change a key or a column, such as `model.bidirectional=false` or `vehicles.max_charge_kw=7.4`. "
+        "Repeatable.",
     ),
 ]
 Report = Annotated[bool, typer.Option("--report/--no-report", help="Write report.html.")]
@@ -65,7 +65,7 @@ def load_scenario(scenario: str, overrides: list[str] | None = None) -> "Scenari
     from v2gpyomo.formulation.loading import load
     from v2gpyomo.scenario.layers import parse_overrides
 
-    return load(scenario_path(scenario), parse_overrides(overrides or []))
+    return load(scenario, parse_overrides(overrides or []))
 
 
 def given(**options: Any) -> dict[str, Any]:
@@ -106,8 +106,11 @@ def with_exit_status(command: Callable[..., None]) -> Callable[..., None]:
 
     @wraps(command)
     def run(*args: Any, **kwargs: Any) -> None:
+        from v2gpyomo.engine.workers.memory import memory_errors
+
         try:
-            command(*args, **kwargs)
+            with memory_errors():
+                command(*args, **kwargs)
         except InputError as error:
             count = len(error.problems)
             say(

@@ -24,3 +24,5 @@ def examples(
     for name, path in scenarios.items():
         common.say(f"{PREFIX}{name:{width}}  {story(path)}")
     common.say("\nAll are synthetic. Run one with: v2gpyomo solve example:NAME --out result")
+    if studies := [name for name, path in scenarios.items() if (path / "study.toml").is_file()]:
+        common.say(f"Run a study ({', '.join(studies)}) with: v2gpyomo study example:NAME --out study")

@@ -1,13 +1,19 @@
 """Faults that only the blocks can find, for the loader to list beside its own."""
 
+import inspect
 from collections.abc import Iterator
+from dataclasses import replace
+from types import CodeType
+from typing import Any
 
 from v2gpyomo.errors import InputError, Problem, did_you_mean
 from v2gpyomo.formulation.compose import Formulation, formulate
 from v2gpyomo.formulation.data import read_data, sourced
 from v2gpyomo.model.declare import with_role
 from v2gpyomo.model.sources import Key
+from v2gpyomo.scenario.billing import intervals
 from v2gpyomo.scenario.config import Config
+from v2gpyomo.scenario.fleet_tables import BlockColumns
 from v2gpyomo.scenario.scenario import Scenario
 
 
@@ -73,6 +79,12 @@ def scenario_problems(scenario: Scenario) -> list[Problem]:
     if config_problems(scenario.config):
         return []
     formulation, problems = formulate(scenario.config), []
+    if "demand_charge" in scenario.config.terms and formulation.station.has("demand_charge"):
+        try:
+            intervals(scenario, scenario.config.terms["demand_charge"])
+        except InputError as error:
+            key = ("objective", "demand_charge", "window")
+            return [each if each.file or each.key else replace(each, key=key) for each in error.problems]
     for side in formulation.sides:
         if side is formulation.station and not side.own:
             continue  # the loader has checked every column that the built-in blocks read
@@ -87,10 +99,39 @@ def scenario_problems(scenario: Scenario) -> list[Problem]:
     return problems
 
 
-def extra_columns(config: Config) -> set[str]:
-    """The columns of stations.csv and vehicles.csv that blocks read."""
+def block_columns(config: Config) -> BlockColumns | None:
+    """The columns of stations.csv and vehicles.csv that blocks read, or None if a block is at fault."""
     try:
-        model = formulate(config).station.model
+        formulation = formulate(config)
     except InputError:
-        return set()  # config_problems reports it
-    return {component.source.column for _, component in sourced(model) if component.source.column}
+        return None  # config_problems reports it
+    sources = [component.source for _, component in sourced(formulation.station.model)]
+    code = [each for block in formulation.own for each in _code_of(block.declare, set())]
+    return BlockColumns(
+        declared={source.column for source in sources if source.column},
+        quoted={text for each in code for text in _texts(each.co_consts)},
+        named={name for each in code for name in each.co_names},
+    )
+
+
+def _code_of(function: Any, seen: set[int]) -> Iterator[CodeType]:
+    """A block's code, with that of the functions inside it and of those beside it that it calls."""
+    function = inspect.unwrap(getattr(function, "func", function))
+    if not inspect.isfunction(function) or id(function) in seen:
+        return
+    seen.add(id(function))
+    pending = [function.__code__]
+    for code in pending:
+        yield code
+        pending += [each for each in code.co_consts if isinstance(each, CodeType)]
+        for helper in map(function.__globals__.get, code.co_names):
+            if inspect.isfunction(helper) and not str(helper.__module__).startswith(("v2gpyomo.", "pyomo.")):
+                yield from _code_of(helper, seen)
+
+
+def _texts(constants: tuple) -> Iterator[str]:
+    for each in constants:
+        if isinstance(each, tuple):
+            yield from _texts(each)
+        elif isinstance(each, str):
+            yield each

@@ -1,15 +1,15 @@
-"""`v2gpyomo.load`: a scenario, checked by its blocks too."""
+"""The ways to a scenario, each checked by its blocks too: from files, from DataFrames, and from another."""
 
 import os
 from collections.abc import Mapping
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from pydantic import ValidationError
 
 from v2gpyomo.errors import InputError, Problem, did_you_mean
-from v2gpyomo.scenario.load import read_scenario
+from v2gpyomo.scenario.deriving import derived, from_data, settled
+from v2gpyomo.scenario.load import BlockChecks, read_scenario
 from v2gpyomo.scenario.options import AdmmOptions, FlexOptions, ModelOptions, Section, SolveOptions
 from v2gpyomo.scenario.profiles import Profiles
 from v2gpyomo.scenario.scenario import Scenario
@@ -20,10 +20,10 @@ _SECTIONS: dict[str, type[Section]] = {"solve": SolveOptions, "model": ModelOpti
 def load(
     path: str | os.PathLike[str], overrides: Mapping[str, Any] | None = None, *, check_blocks: bool = True
 ) -> Scenario:
-    """Read a scenario folder or file, or raise an InputError that lists every problem.
+    """Read a scenario folder or file, or `example:NAME`; or raise an InputError that lists every problem.
 
-    `overrides` maps dotted keys, such as "solve.gap", to values. Without `check_blocks`, objective terms and
-    blocks are not checked: Pyomo is not imported, and no user's code is run.
+    `overrides` maps dotted keys, such as "solve.gap" or "vehicles.max_charge_kw", to values. Without
+    `check_blocks`, objective terms and blocks are not checked, and no user's code is run.
     """
     return (load_with_series(path, overrides) if check_blocks else read_scenario(path, overrides, None))[0]
 
@@ -32,13 +32,66 @@ def load_with_series(
     path: str | os.PathLike[str], overrides: Mapping[str, Any] | None = None
 ) -> tuple[Scenario, Profiles]:
     """Like `load`, and also where each series came from and in which unit."""
-    from v2gpyomo.formulation import checks  # late, since it imports Pyomo
+    return read_scenario(path, overrides, _checks())
 
-    return read_scenario(path, overrides, checks)
+
+def make_scenario(
+    *,
+    stations: Any = None,
+    vehicles: Any = None,
+    bookings: Any = None,
+    regions: Any = None,
+    series: Any = None,
+    **keys: Any,
+) -> Scenario:
+    """A scenario from DataFrames and dicts, checked as files are.
+
+    stations, vehicles, bookings, regions: a DataFrame, a dict of columns or a list of dicts. Ids are a column
+        or the index.
+    series: a DataFrame with times, as its index or as a column `time`; or a dict from each name to a number,
+        one value a step, or a pandas Series indexed by time.
+    keys: those of `scenario.toml`, with dicts for its tables. `horizon` is required.
+    """
+    tables = {"stations": stations, "vehicles": vehicles, "bookings": bookings, "regions": regions}
+    return from_data(keys, tables, series, _checks())
+
+
+def derive(
+    scenario: Scenario | str | Path,
+    overrides: Mapping[str, Any] | None = None,
+    *,
+    stations: Any = None,
+    vehicles: Any = None,
+    bookings: Any = None,
+    regions: Any = None,
+    series: Any = None,
+) -> Scenario:
+    """A variant of a scenario, which itself stays as it is.
+
+    overrides: as for `load`. Defaults that depend on a changed column follow it.
+    stations, vehicles, bookings, regions: as for `make_scenario`; each takes the place of the whole table.
+    series: as for `make_scenario`; they are added, or take the place of those with their names.
+    """
+    tables = {"stations": stations, "vehicles": vehicles, "bookings": bookings, "regions": regions}
+    if isinstance(scenario, Scenario):
+        return derived(scenario, overrides or {}, tables, series, _checks())
+    if series is None and all(table is None for table in tables.values()):
+        return load(scenario, overrides)
+    return derived(load(scenario), overrides or {}, tables, series, _checks())
+
+
+def save_scenario(scenario: Scenario | str | Path, out: str | Path) -> Path:
+    """Write the scenario as it is now to the folder `out`, which loads to the same.
+
+    The series are saved for its horizon, one value a step. Blocks must be functions in files.
+    """
+    from v2gpyomo.scenario.saving import write_scenario  # late, for a quick start
+
+    return write_scenario(with_options(scenario, {}), out)
 
 
 def with_options(scenario: Scenario | str | Path, options: dict[str, Any]) -> Scenario:
-    """The scenario with keys of `[solve]`, `[model]` and `[flex]` changed."""
+    """A command's own copy, with edits checked and keys of `[solve]`, `[model]` and `[flex]` changed."""
     if not isinstance(scenario, Scenario):
         scenario = load(scenario)
     config, options = scenario.config, dict(options)
@@ -57,7 +110,13 @@ def with_options(scenario: Scenario | str | Path, options: dict[str, Any]) -> Sc
                 update[table] = section(**dict(getattr(config, table)) | changed)
             except ValidationError as error:
                 raise InputError(Problem(_complaint(each)) for each in error.errors()) from None
-    return replace(scenario, config=config.model_copy(update=update)) if update else scenario
+    return settled(scenario, config.model_copy(update=update), _checks())
+
+
+def _checks() -> BlockChecks:
+    from v2gpyomo.formulation import checks  # late, since it imports Pyomo
+
+    return checks
 
 
 def _complaint(error: Any) -> str:

@@ -6,6 +6,7 @@ It is plain data: reading it imports and runs nothing, and blocks of one's own a
 import gzip
 import json
 import zlib
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -19,6 +20,7 @@ from v2gpyomo.scenario.config import Config
 from v2gpyomo.scenario.horizon import time_grid
 from v2gpyomo.scenario.regions import no_regions
 from v2gpyomo.scenario.scenario import Scenario
+from v2gpyomo.scenario.written import origin_of
 
 SNAPSHOT = "scenario.json.gz"
 _CONFIG_KEYS = {"currency", "model", "objective", "products"}
@@ -53,7 +55,7 @@ def read_snapshot(folder: Path) -> Scenario:
         bookings = _unpack(content["bookings"], zone)
         own = [name for name in OUTCOME_COLUMNS if name in bookings and bookings[name].dtype == object]
         regions = content.get("regions")
-        return Scenario(
+        scenario = Scenario(
             config=config,
             times=time_grid(config.horizon).times,
             dt=config.horizon.step_minutes / 60,
@@ -63,6 +65,7 @@ def read_snapshot(folder: Path) -> Scenario:
             regions=_unpack(regions, zone).set_index("region") if regions else no_regions(),
             series={name: np.array(values, float) for name, values in content["series"].items()},
         )
+        return replace(scenario, origin=origin_of(scenario))
     except FileNotFoundError:
         raise InputError(Problem("is missing. Solve the scenario again.", str(path))) from None
     except (OSError, EOFError, zlib.error, ValueError, KeyError, TypeError, AttributeError) as error:

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from v2gpyomo.errors import count
-from v2gpyomo.scenario.columns import PROFILE_COLUMNS, TABLES
+from v2gpyomo.scenario.columns import LIMIT_COLUMNS, PROFILE_COLUMNS, TABLES
 from v2gpyomo.scenario.profiles import Profiles
 from v2gpyomo.scenario.scenario import Scenario
 
@@ -23,6 +23,7 @@ def describe(scenario: Scenario, profiles: Profiles, problem_class: str) -> list
         f"Objective: {', '.join(scenario.config.terms) or 'only the shortfall and terminal costs'}",
         f"Problem class: {problem_class}",
         *_use_over_the_day(scenario),
+        *_regions(scenario),
         *_series(scenario, profiles),
         *_trips_beyond_range(scenario),
     ]
@@ -41,12 +42,19 @@ def _sizes(scenario: Scenario) -> Iterator[str]:
     )
     bookings = scenario.bookings
     outside = int(((bookings["end"] <= scenario.times[0]) | (bookings["start"] >= scenario.end)).sum())
+    cancelled, late = (
+        bookings["cancelled_at"].notna().sum(),
+        (bookings["returned_at"] > bookings["end"]).sum(),
+    )
+    fates = "".join(
+        f", {number:,} {fate}" for number, fate in ((cancelled, "cancelled"), (late, "back late")) if number
+    )
     yield (
-        f"Bookings: {len(bookings):,} ({outside:,} outside the horizon), which make "
+        f"Bookings: {len(bookings):,} ({outside:,} outside the horizon{fates}), which make "
         f"{count(len(trips), 'trip')} and draw {trips['draw_kwh'].sum():,.1f} kWh"
     )
     for kind, schema in TABLES.items():
-        known = [column.name for column in schema]
+        known = [column.name for column in schema if column.name != "region" or len(scenario.regions)]
         if own := [name for name in getattr(scenario, kind).columns if name not in known]:
             yield f"Your own columns in the {kind}: {', '.join(own)}"
 
@@ -58,13 +66,42 @@ def _use_over_the_day(scenario: Scenario) -> Iterator[str]:
         yield f"  {hour:02}:00-{hour + _HOURS_A_ROW:02}:00 {share:4.0%} {'#' * round(share * _BAR)}".rstrip()
 
 
+def _regions(scenario: Scenario) -> Iterator[str]:
+    regions, members = scenario.regions, scenario.region_members
+    if regions.empty:
+        return
+    outside = int((~members.any(axis=0)).sum())
+    yield f"\nRegions: {len(regions):,}" + (f" ({count(outside, 'station')} in none)" if outside else "")
+    home = scenario.stations.index.get_indexer(scenario.vehicles["station"])
+    drawn, fed = (scenario.region_profiles(column) for column in LIMIT_COLUMNS)
+    pending = [(name, 1) for name in regions.index[regions["parent"] == ""][::-1]]
+    for _ in range(min(len(regions), _MOST_SHOWN)):
+        name, depth = pending.pop()
+        pending += [(inner, depth + 1) for inner in regions.index[regions["parent"] == name][::-1]]
+        row = regions.index.get_loc(name)
+        power = scenario.vehicles["max_charge_kw"][members[row, home]]
+        yield (
+            f"{'  ' * depth}{name}: {count(int(members[row].sum()), 'station')}, {count(len(power), 'car')} "
+            f"of {power.sum():,.0f} kW; may draw {_limit(drawn[row])}, and feed in {_limit(fed[row])}"
+        )
+    if len(regions) > _MOST_SHOWN:
+        yield f"  and {len(regions) - _MOST_SHOWN:,} more"
+
+
+def _limit(kw: np.ndarray) -> str:
+    if np.isinf(kw).all():
+        return "any power"
+    return f"{kw[0]:,g} kW" if kw.min() == kw.max() else f"{kw.min():,g} to {kw.max():,g} kW"
+
+
 def _series(scenario: Scenario, profiles: Profiles) -> Iterator[str]:
     if profiles.names:
         yield "\nSeries:"
     units = _units_by_use(scenario)
     for name, series in list(profiles.usable.items())[:_MOST_SHOWN]:
         values, own = series.values, series.unit
-        unit = units.get(name) or ("" if own is None else "per kWh" if own.kind == "price" else "kW")
+        price = "per kW and hour" if own and own.capacity else "per kWh"
+        unit = units.get(name) or ("" if own is None else price if own.kind == "price" else "kW")
         extent = f"{values.min():.4g} to {values.max():.4g} {unit}".rstrip()
         origin = f"{series.origin}, in {own.text}" if own else series.origin
         yield f"  {name}: {extent}, mean {values.mean():.4g}; from {origin}"
@@ -82,8 +119,10 @@ def _units_by_use(scenario: Scenario) -> dict[str, str]:
     units = {}
     for keys in scenario.config.terms.values():
         units.update({keys[key]: unit for key, unit in _KEY_UNITS.items() if isinstance(keys.get(key), str)})
+    for name in LIMIT_COLUMNS:
+        units.update(dict.fromkeys(scenario.regions[name].unique(), "kW"))
     for column in TABLES["stations"]:
-        if column.name in PROFILE_COLUMNS:
+        if column.name in (*PROFILE_COLUMNS, *LIMIT_COLUMNS):
             units.update(dict.fromkeys(scenario.stations[column.name].unique(), column.unit))
     return units
 

@@ -23,15 +23,16 @@ def example_scenarios() -> dict[str, Path]:
 
 
 def scenario_path(scenario: str | Path) -> Path:
-    """The path that a user means: the folder of the example for `example:NAME`, else the path as given."""
+    """The path that a user means: the folder for `example:NAME`, a file in it for `example:NAME/FILE`."""
     if not str(scenario).startswith(PREFIX):
         return Path(scenario)
-    name, known = str(scenario).removeprefix(PREFIX), example_scenarios()
+    name, _, file = str(scenario).removeprefix(PREFIX).replace("\\", "/").partition("/")
+    known = example_scenarios()
     if name not in known:
         raise InputError(
             f'there is no example "{name}".{did_you_mean(name, known)} Choose from {", ".join(known)}.'
         )
-    return known[name]
+    return known[name] / file
 
 
 def story(scenario: Path) -> str:

@@ -1,6 +1,6 @@
 """What must hold between the cells and the tables of stations, vehicles, bookings and regions."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 
 import numpy as np
 import pandas as pd
@@ -9,6 +9,7 @@ from v2gpyomo.errors import Problem, did_you_mean
 from v2gpyomo.files.limits import MAX_STATIONS, MAX_VEHICLE_STEPS, MAX_VEHICLES
 from v2gpyomo.files.tables.table import quoted
 from v2gpyomo.scenario.columns import OUTCOME_COLUMNS, STATIONS, Column
+from v2gpyomo.scenario.frames import place
 from v2gpyomo.scenario.regions import check_circles
 from v2gpyomo.scenario.typed_table import TypedTable, tried
 
@@ -117,13 +118,36 @@ def check_bookings(bookings: TypedTable, vehicles: TypedTable | None, stations: 
 
 
 def as_frame(typed: TypedTable, index: str | None = None) -> pd.DataFrame:
-    columns = {name: values for name, values in typed.values.items() if name != index}
-    return pd.DataFrame(columns, index=pd.Index(typed.values[index], name=index) if index else None)
+    labels = pd.Index(typed.values[index], name=index) if index else pd.RangeIndex(len(typed.table))
+    # Objects stay objects: a column of text would refuse the number that a user puts in a series' place.
+    columns = {
+        name: pd.Series(values, labels, dtype=values.dtype)
+        for name, values in typed.values.items()
+        if name not in (index, "km" if index is None else None)
+    }
+    return pd.DataFrame(columns, index=labels)
+
+
+def as_written(typed: TypedTable, schema: Sequence[Column]) -> pd.DataFrame:
+    """The columns that the table has, with no value where a default was filled in."""
+    absent = {column.name for column in schema if not column.yields} - typed.headers.keys()
+    defaults = {column.name for column in schema if column.kind not in ("id", "time")} & typed.headers.keys()
+    columns = {
+        name: pd.Series(values, dtype=values.dtype, copy=True)
+        for name, values in typed.values.items()
+        if name not in absent
+    }
+    return pd.DataFrame(
+        {
+            name: cells.mask(typed.blank(name)) if name in defaults else cells
+            for name, cells in columns.items()
+        }
+    )
 
 
 def _resolve_distances(bookings: TypedTable, vehicles: TypedTable | None) -> None:
     table, values = bookings.table, bookings.values
-    km, by_distance = values.pop("km"), bookings.blank("energy_kwh")
+    km, by_distance = values["km"], bookings.blank("energy_kwh")
     if not {"energy_kwh", "km"} & set(bookings.headers):
         message = 'has no column "energy_kwh" or "km". Add one of them.'
         bookings.problems.append(table.problem(message, table.header_line))
@@ -143,7 +167,7 @@ def _resolve_distances(bookings: TypedTable, vehicles: TypedTable | None) -> Non
         needed & vehicles.blank("kwh_per_km"),
         lambda row: (
             f"vehicle {quoted(vehicles.values['vehicle'][row])} has no kwh_per_km, but {table.name} gives "
-            f"its trip in km on line {table.lines[(by_distance & (cars == row)).argmax()]}. Add it."
+            f"its trip in km on {place(table, table.lines[(by_distance & (cars == row)).argmax()])}. Add it."
         ),
     )
     values["energy_kwh"] = np.where(
@@ -160,8 +184,8 @@ def _check_unique(typed: TypedTable, column: str) -> None:
     typed.problems += typed.table.problems(
         pd.Index(ids, dtype=object).duplicated() & (ids != ""),
         lambda row: (
-            f"{column} {quoted(ids[row])} is already on line {lines[(ids == ids[row]).argmax()]}. "
-            "Remove one, or give each its own id."
+            f"{column} {quoted(ids[row])} is already on "
+            f"{place(typed.table, lines[(ids == ids[row]).argmax()])}. Remove one, or give each its own id."
         ),
     )
 

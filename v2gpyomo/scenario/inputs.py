@@ -12,7 +12,7 @@ from v2gpyomo.files.tables.format import TableFormat
 from v2gpyomo.files.tables.reader import read_table
 from v2gpyomo.files.tables.table import Table
 from v2gpyomo.scenario.config import Config
-from v2gpyomo.scenario.layers import display_name
+from v2gpyomo.scenario.layers import OVERRIDES, Layer, display_name, locate
 
 _SUFFIXES = (".csv", ".tsv", ".xlsx")
 
@@ -26,6 +26,7 @@ class Inputs:
     problems: list[Problem] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
     paths: list[Path] = field(default_factory=list)
+    layers: Sequence[Layer] = ()
     _tables: dict[tuple[Path, TableFormat, tuple[str, ...]], Table] = field(default_factory=dict)
 
     @contextmanager
@@ -35,6 +36,9 @@ class Inputs:
             yield
         except InputError as error:
             self.problems += error.problems
+
+    def refuse(self, message: str, key: tuple[str, ...]) -> None:
+        self.problems.append(Problem(message, key=key))
 
     def files(self, kind: str) -> list[Path]:
         """The files of one key of `[files]`."""
@@ -51,11 +55,15 @@ class Inputs:
             beside = {name.lower(): name for name in _names_in(folder)}
             if name := next((beside[kind + suffix] for suffix in _SUFFIXES if kind + suffix in beside), None):
                 return [folder / name]
+        if not self.folders:
+            if kind in ("stations", "vehicles"):
+                self.refuse(f"the {kind} are missing. Give them as a DataFrame.", ("files", kind))
+            return []
         near = get_close_matches(f"{kind}.csv", _names_in(self.folders[0]), 1, 0.85)  # not prices.csv
         remedy = f'Rename "{near[0]}", or name it' if near else "Add it, or name another file"
         message = f"there is no {kind}.csv beside the scenario. {remedy} as {kind} under [files]."
         if kind in ("stations", "vehicles"):
-            self.problems.append(Problem(message, key=("files", kind)))
+            self.refuse(message, ("files", kind))
         elif near and kind != "regions":
             self.warnings.append(message)
         return []
@@ -70,10 +78,12 @@ class Inputs:
         ids: Collection[str] = (),
     ) -> Table:
         """The table that the scenario's `key` names, or InputError."""
-        name = display_name(path, self.folders[0])
+        name = display_name(path, self.folders[0] if self.folders else Path.cwd())
         if not os.path.exists(path):
             hint = did_you_mean(path.name, _names_in(path.parent))
             remedy = hint or " A path is relative to the file that names it."
+            if locate(Problem("", key=key), self.layers).file in (OVERRIDES, ""):
+                name, remedy = str(path), f"{hint} This path is relative to the working directory."
             raise InputError(Problem(f'there is no file "{name}".{remedy}', key=key))
         # One workbook may hold several tables, each found by the names that are expected.
         if (reading := (path, format, tuple(expect))) not in self._tables:

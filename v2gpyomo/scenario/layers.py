@@ -9,11 +9,13 @@ from pathlib import Path
 from typing import Any
 
 from v2gpyomo.errors import InputError, Problem, did_you_mean
-from v2gpyomo.files.series.sources import source_kind
+from v2gpyomo.files.series.sources import replaces
+from v2gpyomo.scenario.examples import PREFIX, scenario_path
 from v2gpyomo.scenario.toml_file import line_of_key, read_toml
 
 SCENARIO_FILE = "scenario.toml"
 OVERRIDES = "--set"
+DROPPED_BILL = "so the default energy_cost is dropped, and energy is not billed."
 _MOST_LAYERS = 50
 
 
@@ -25,6 +27,14 @@ class Layer:
     keys: dict[str, Any]
     path: Path | None = None
     text: str = ""
+
+    def has(self, key: Sequence[str]) -> bool:
+        keys: Any = self.keys
+        for part in key:
+            if not isinstance(keys, dict) or part not in keys:
+                return False
+            keys = keys[part]
+        return True
 
 
 def parse_overrides(settings: Iterable[str]) -> dict[str, Any]:
@@ -85,13 +95,36 @@ def merged(layers: Sequence[Layer]) -> dict[str, Any]:
     return keys
 
 
+def dropped_bill(layers: Sequence[Layer]) -> list[str]:
+    """A warning if a layer names the first term, and so takes the default bill from those under it."""
+    objective = merged(layers).get("objective", {})
+    terms = [name for name, keys in objective.items() if keys is not False]
+    naming = [
+        layer
+        for layer in layers
+        if any((layer.keys.get("objective") or {}).get(name, False) is not False for name in objective)
+    ]
+    if not terms or "energy_cost" in objective or naming[-1] is layers[-1]:
+        return []
+    keep, silence = (
+        ("Add --set objective.energy_cost.weight=1", "objective.energy_cost=false")
+        if naming[-1].name == OVERRIDES
+        else ("Add [objective.energy_cost]", "energy_cost = false under [objective]")
+    )
+    message = (
+        f"objective.{terms[0]} is the first term that is named, {DROPPED_BILL} "
+        f"{keep} to keep the bill, or {silence} if you mean this."
+    )
+    return [str(locate(Problem(message, key=("objective", terms[0])), naming[-1:]))]
+
+
 def locate(problem: Problem, layers: Sequence[Layer]) -> Problem:
     """Give a problem with a key the file and line of that key, or of the nearest table around it."""
     if problem.file or not problem.key:
         return problem
     for depth in range(len(problem.key), 0, -1):
         for layer in layers:
-            if _has(layer.keys, problem.key[:depth]):
+            if layer.has(problem.key[:depth]):
                 return replace(problem, file=layer.name, line=line_of_key(layer.text, problem.key[:depth]))
     return replace(problem, file=next((layer.name for layer in layers if layer.path), None))
 
@@ -105,7 +138,7 @@ def display_name(path: Path, folder: Path) -> str:
 
 
 def _scenario_file(path: Path) -> Path:
-    path = Path(os.path.abspath(os.path.expanduser(path)))
+    path = Path(os.path.abspath(os.path.expanduser(scenario_path(path))))
     file = path / SCENARIO_FILE if os.path.isdir(path) else path
     if os.path.isfile(file):
         return file
@@ -120,14 +153,6 @@ def _key_parts(key: str) -> list[str]:
     return [part.strip().strip('"') for part in re.findall(r'"[^"]+"|[^."]+', key)]
 
 
-def _has(keys: Any, path: Sequence[str]) -> bool:
-    for part in path:
-        if not isinstance(keys, dict) or part not in keys:
-            return False
-        keys = keys[part]
-    return True
-
-
 def _merge(base: dict[str, Any], over: Mapping[str, Any], path: tuple[str, ...] | None) -> dict[str, Any]:
     """Key by key. Within one layer `path` is None, and no key displaces another."""
     result = dict(base)
@@ -136,17 +161,11 @@ def _merge(base: dict[str, Any], over: Mapping[str, Any], path: tuple[str, ...] 
     for key, value in over.items():
         under = result.get(key)
         if isinstance(value, Mapping):
-            if not isinstance(under, dict) or (path == ("series",) and _changes_kind(under, dict(value))):
+            if not isinstance(under, dict) or (path == ("series",) and replaces(under, dict(value))):
                 under = {}
             value = _merge(under, value, None if path is None else (*path, key))
         result[key] = value
     return result
-
-
-def _changes_kind(under: dict[str, Any], over: dict[str, Any]) -> bool:
-    """Whether a tariff replaces a file, or a file a tariff: their keys do not mix."""
-    was_tariff = source_kind(under) == "<tariff>"
-    return "file" in over if was_tariff else source_kind(over) == "<tariff>"
 
 
 def anchored(keys: dict[str, Any], folder: Path) -> dict[str, Any]:
@@ -159,6 +178,11 @@ def anchored(keys: dict[str, Any], folder: Path) -> dict[str, Any]:
             return value
         # A scenario written on Windows should run anywhere.
         text = os.path.expanduser(os.fspath(value).strip().replace("\\", "/").replace("\0", ""))
+        if text.startswith(PREFIX):
+            try:
+                return str(scenario_path(text))
+            except InputError:
+                return text  # reported where it is opened, with its line
         return os.path.abspath(folder / text)
 
     def block(value: Any) -> Any:

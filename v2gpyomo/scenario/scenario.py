@@ -6,15 +6,36 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
 
 from v2gpyomo.errors import InputError, Problem, did_you_mean
-from v2gpyomo.scenario.columns import OUTCOME_COLUMNS
+from v2gpyomo.scenario.columns import OUTCOME_COLUMNS, TABLES
 from v2gpyomo.scenario.config import Config
+from v2gpyomo.scenario.notebook import summary_html
+from v2gpyomo.scenario.origin import Contents, Origin
 from v2gpyomo.scenario.regions import members, no_regions
-from v2gpyomo.scenario.trips import AWAY, locate_vehicles, trips_on_grid
+from v2gpyomo.scenario.trips import AWAY, full_levels, locate_vehicles, trips_on_grid
+
+T = TypeVar("T")
+_KNOWN, _HANDED_OUT = "_known", "_handed_out"
+
+
+class _Derived(cached_property[T]):
+    """Cached for good in a settled scenario. In one that a user may edit, only while its contents stay."""
+
+    def __get__(self, scenario: Any, owner: Any = None) -> Any:
+        if scenario is None or scenario.origin is None or scenario.settled:
+            return super().__get__(scenario, owner)
+        contents, known = vars(scenario).get(_KNOWN, (scenario.origin.contents, {}))
+        if not contents.matches(scenario):
+            contents, known = Contents.of(scenario), {}
+        vars(scenario)[_KNOWN] = contents, known
+        if self.attrname not in known:
+            known[self.attrname] = self.func(scenario)
+        return known[self.attrname]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -26,6 +47,8 @@ class Scenario:
     `max_kwh`, `curtail` and `region` are there only if they were given.
     `bookings` has `vehicle`, `start`, `end`, `energy_kwh`, `required_kwh`, `to_station` (empty for a round
     trip), `booked_at`, `returned_at` and `cancelled_at` (NaT if none), also outside the horizon.
+
+    The tables and series can be edited in place. Every command checks the edits, and works on a copy.
     """
 
     config: Config
@@ -40,6 +63,8 @@ class Scenario:
     inputs: tuple[Path, ...] = ()  # every file that was read
     warnings: tuple[str, ...] = ()
     regions: pd.DataFrame = field(default_factory=no_regions)
+    origin: Origin | None = None  # what it was when it was checked
+    settled: bool = False  # a command's own copy, which it does not edit
 
     def __post_init__(self) -> None:
         if missing := [name for name in OUTCOME_COLUMNS if name not in self.bookings]:
@@ -51,6 +76,24 @@ class Scenario:
             f"<Scenario: {len(self.vehicles)} cars at {len(self.stations)} stations, "
             f"{len(self.trips)} trips, {self.steps} steps from {self.times[0].isoformat()}>"
         )
+
+    def _repr_html_(self) -> str:
+        tables = {kind: getattr(self, kind) for kind in TABLES}
+        return summary_html(self.config, self.times, self.end, tables, self.series, self.warnings)
+
+    def __getstate__(self) -> dict[str, Any]:
+        state = {name: value for name, value in vars(self).items() if name != _KNOWN}
+        return state | {"origin": None} if self.is_working_copy else state
+
+    def handed_out(self) -> Scenario:
+        """Mark a settled scenario as one that a user may come to hold, and edit, through a result."""
+        vars(self)[_HANDED_OUT] = True
+        return self
+
+    @property
+    def is_working_copy(self) -> bool:
+        """Whether a command made it from a settled one, as a window or a part. It needs no checking."""
+        return self.settled and _HANDED_OUT not in vars(self)
 
     @property
     def steps(self) -> int:
@@ -83,7 +126,7 @@ class Scenario:
         codes, values = pd.factorize(cells)
         return np.array([self.profile(value) for value in values]).reshape(-1, self.steps)[codes]
 
-    @cached_property
+    @_Derived
     def region_members(self) -> np.ndarray:
         """Whether a region holds a station, also through the regions inside it, as regions by stations."""
         return members(self.regions, self.stations)
@@ -91,8 +134,7 @@ class Scenario:
     @property
     def max_kwh(self) -> np.ndarray:
         """The level up to which each car is charged. A column of the user's own is text, and not this."""
-        given = "max_kwh" in self.vehicles and pd.api.types.is_float_dtype(self.vehicles["max_kwh"])
-        return self.vehicles["max_kwh" if given else "capacity_kwh"].to_numpy(float)
+        return full_levels(self.vehicles)
 
     @property
     def may_curtail(self) -> np.ndarray:
@@ -100,13 +142,13 @@ class Scenario:
         given = "curtail" in self.stations and pd.api.types.is_bool_dtype(self.stations["curtail"])
         return self.stations["curtail"].to_numpy(bool) if given else np.zeros(len(self.stations), dtype=bool)
 
-    @cached_property
+    @_Derived
     def base_kw(self) -> np.ndarray:
         """Load less solar power, as stations by steps."""
         solar = self.stations["pv_kwp"].to_numpy(float)[:, None] * self.station_profiles("pv_profile")
         return self.station_profiles("load_kw") - solar
 
-    @cached_property
+    @_Derived
     def ready_kwh(self) -> np.ndarray:
         """The vehicles' optional profile column `ready_kwh`, as cars by steps."""
         if "ready_kwh" not in self.vehicles:
@@ -118,7 +160,7 @@ class Scenario:
         except InputError as error:
             raise InputError(f"the vehicles' ready_kwh is a number or a series, but {error}") from None
 
-    @cached_property
+    @_Derived
     def trips(self) -> pd.DataFrame:
         """The bookings as trips on the grid, in the order of the vehicles and then of time.
 
@@ -127,7 +169,7 @@ class Scenario:
         """
         return trips_on_grid(self.bookings, self.vehicles, self.times[0], self.steps, self.dt)
 
-    @cached_property
+    @_Derived
     def location(self) -> np.ndarray:
         """Each car's station (its position in `stations`) in each step, or -1 while it is away."""
         return locate_vehicles(self.trips, self.vehicles, self.stations, self.steps)

@@ -36,6 +36,9 @@ class TypedTable:
     headers: dict[str, str] = field(default_factory=dict)  # of the known columns that the file has
     problems: list[Problem] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)  # warnings about how the file was saved
+    queried: list[str] = field(default_factory=list)  # unknown headers that have had their message
+    set_by: dict[str, tuple[str, ...]] = field(default_factory=dict)  # for a column, the key that set it
 
     def blank(self, name: str) -> np.ndarray:
         """A mask of the rows that give no value for a column. A spreadsheet's error is not blank."""
@@ -49,7 +52,7 @@ def type_table(
     table: Table, schema: Sequence[Column], timezone: str, own: Collection[str] = ()
 ) -> TypedTable:
     """`own` names the columns that users' blocks read."""
-    typed = TypedTable(table, warnings=list(table.warnings))
+    typed = TypedTable(table, notes=list(table.warnings))
     unknown = _match(typed, [column for column in schema if not column.yields], own, schema)
     for column in schema:
         if not column.yields:
@@ -59,7 +62,7 @@ def type_table(
     footer = [line for line in table.notes if line > table.header_line]
     if footer:
         message = f"{quoted(table.notes[footer[0]])} starts a footer, which is left out."
-        typed.warnings.append(str(table.problem(message, footer[0])))
+        typed.notes.append(str(table.problem(message, footer[0])))
     return typed
 
 
@@ -106,12 +109,19 @@ def _match(
     misspelt = _other_units(odd, absent) | near_misses(odd, absent, _MISSPELT)
     similar = near_misses(odd, absent, _SIMILAR) | near_misses(odd, names, _MISSPELT) | misspelt
     required = [column.name for column in schema if column.required and column.name in absent]
+    typed.queried = list(similar)
     for header, name in similar.items():
         question = f'the column {quoted(header)} is not known. Did you mean "{name}"?'
         if header in misspelt or name in required:
             typed.problems.append(at_header(f"{question} If it is your own, give it a less similar name."))
         else:
-            typed.warnings.append(str(at_header(f"{question} It is kept as your own.")))
+            typed.warnings.append(
+                str(
+                    at_header(
+                        f"{question} It is kept as your own, and has no effect unless a block reads it."
+                    )
+                )
+            )
     if missing := [name for name in required if name not in similar.values()]:
         message = (
             f"has no column {listing(missing)}. Add it to the header, which has {listing(table.headers)}."

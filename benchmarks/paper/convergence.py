@@ -1,22 +1,21 @@
 """Figure 5: how Algorithms 1 and 2 approach the integer objective, after a random parameter search."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
-from loky import cpu_count, get_reusable_executor
 
 from benchmarks.markdown import table
 from benchmarks.paper.figures import convergence
-from benchmarks.paper.setting import Claim, Findings, Fleet, Sizes, fixed_count, solve_alone
+from benchmarks.paper.setting import Claim, Findings, Fleet, Sizes, fixed_count, solve_all
+from v2gpyomo.output.result import Result
 
 # The powers of ten between which each parameter is drawn.
 RANGES = {"taylor": {"taylor_rho": (-6, 0), "taylor_gamma": (-4, 1)}, "wang": {"wang_rho": (-4, 0)}}
 _ORDER_OF_CLAIM = 10**-2.5  # the top of what rounds to "in the order of 1e-3"
 _TIE = 1e-6  # the solvers' own noise
-_ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"), "1")
 
 
 class Job(NamedTuple):
@@ -44,9 +43,13 @@ class Trial:
 
 def figure_5(sizes: Sizes, scratch: Path) -> Findings:
     fleets = list(dict.fromkeys([*sizes.searched, *sizes.converging]))
-    for fleet in fleets:
-        fleet.load(scratch)  # so that no two workers generate the same one
-    references = dict(zip(fleets, _spread(sizes, _reference, fleets, scratch, sizes.limit), strict=True))
+    workers = None if len(sizes.converging) > 1 else 0  # nothing here is timed, so long runs go side by side
+    exact = {"method": "monolithic", "complementarity": "integer", "gap": 1e-6, "time_limit": sizes.limit}
+    optima = solve_all([fleet.variant(scratch, **exact) for fleet in fleets], workers)
+    references = {
+        fleet: Reference(result.objective, 1.0 if result.gap is None else result.gap)
+        for fleet, result in zip(fleets, optima, strict=True)
+    }
 
     drawn = {name: draw(name, sizes.samples) for name in RANGES}
     jobs = [
@@ -55,7 +58,7 @@ def figure_5(sizes: Sizes, scratch: Path) -> Findings:
         for name in RANGES
         for each in drawn[name]
     ]
-    search = _spread(sizes, run_trial, jobs, scratch)
+    search = run_trials(jobs, scratch, workers)
     searches = {
         (fleet.regime, name): sorted(
             (t for t in search if t.job[:2] == (fleet, name)), key=lambda t: score(t, references)
@@ -68,7 +71,7 @@ def figure_5(sizes: Sizes, scratch: Path) -> Findings:
         for fleet in sizes.converging
         for name in RANGES
     ]
-    finals = _spread(sizes, run_trial, jobs, scratch)
+    finals = run_trials(jobs, scratch, workers)
     differences = {
         fleet.regime: {
             name: np.array(
@@ -111,23 +114,15 @@ def score(trial: Trial, references: dict[Fleet, Reference]) -> float:
     return abs(trial.differences(reference)[-1])
 
 
-def _spread(sizes: Sizes, function: Callable, items: list, *shared: object) -> list:
-    """Nothing here is timed, so long runs go side by side."""
-    if len(sizes.converging) == 1:
-        return [function(item, *shared) for item in items]
-    pool = get_reusable_executor(cpu_count(), env=_ONE_THREAD)
-    return [future.result() for future in [pool.submit(function, item, *shared) for item in items]]
+def run_trials(jobs: list[Job], scratch: Path, workers: int | None = 0) -> list[Trial]:
+    variants = [
+        fleet.variant(scratch, method="admm", complementarity=algorithm, admm=fixed_count(count) | parameters)
+        for fleet, algorithm, parameters, count in jobs
+    ]
+    return list(map(_trial, jobs, solve_all(variants, workers)))
 
 
-def _reference(fleet: Fleet, scratch: Path, limit: float) -> Reference:
-    options = {"method": "monolithic", "complementarity": "integer", "gap": 1e-6, "time_limit": limit}
-    result = solve_alone(fleet.load(scratch), **options)
-    return Reference(result.objective, 1.0 if result.gap is None else result.gap)
-
-
-def run_trial(job: Job, scratch: Path) -> Trial:
-    admm = fixed_count(job.iterations) | job.parameters
-    result = solve_alone(job.fleet.load(scratch), method="admm", complementarity=job.algorithm, admm=admm)
+def _trial(job: Job, result: Result) -> Trial:
     own = result.history[result.history["phase"] == job.algorithm]
     return Trial(job, own["objective"].to_numpy(), own["complementarity_error"].iloc[-1], result.objective)
 

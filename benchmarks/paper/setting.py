@@ -1,5 +1,6 @@
 """The fleets, their sizes and the paper's iteration, which the experiments share."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from itertools import product
 from pathlib import Path
@@ -9,7 +10,6 @@ import plotly.graph_objects as go
 
 import v2gpyomo
 from benchmarks.entrants.plain_pyomo import RHO
-from v2gpyomo.engine.clock import interrupted
 from v2gpyomo.output.result import Result
 from v2gpyomo.scenario.scenario import Scenario
 
@@ -30,14 +30,17 @@ def fixed_count(iterations: int) -> dict[str, Any]:
     return PAPER_ADMM | {"eps_abs": 0.0, "eps_rel": 0.0, "max_iterations": iterations}
 
 
-def solve_alone(scenario: Scenario, **options: Any) -> Result:
-    """In one process. `solve` answers Ctrl-C with its best schedule, which is no measurement."""
+def solve_all(variants: Iterable[dict[str, Any]], workers: int | None = 0) -> list[Result | None]:
+    """A study of these variants: by default one at a time, so that each can be timed.
 
-    def give_up_if_interrupted(_: str) -> None:
-        if interrupted.is_set():
-            raise KeyboardInterrupt
-
-    return v2gpyomo.solve(scenario, progress=give_up_if_interrupted, workers=1, **options)
+    None stands for a run whose time ran out before it had a schedule.
+    """
+    named = {str(number): keys for number, keys in enumerate(variants)}
+    study = v2gpyomo.study({"variants": named}, workers=workers)
+    for run, cause in study.failed.items():
+        if "time limit" not in cause:
+            raise v2gpyomo.SolveError(f"{named[run]}: {cause}")
+    return [study.results.get(run) for run in named]
 
 
 class Fleet(NamedTuple):
@@ -48,12 +51,17 @@ class Fleet(NamedTuple):
     def __str__(self) -> str:
         return f"{self.regime}, {self.cars:,} cars, {self.steps} steps"
 
-    def load(self, scratch: Path) -> Scenario:
-        """Always one whole day: a few quarter-hours after midnight would hold nothing to decide."""
+    def variant(self, scratch: Path, **solve: Any) -> dict[str, Any]:
+        """Its keys in a study. Always a whole day: a few quarter-hours would hold nothing to decide."""
         folder = scratch / f"{self.regime}-{self.cars}"
         if not folder.exists():
             v2gpyomo.generate(self.cars, folder, regime=self.regime)
-        return v2gpyomo.load(folder, {"horizon.step_minutes": 24 * 60 // self.steps})
+        keys = {f"solve.{key}": value for key, value in solve.items()}
+        return {"base": folder, "horizon.step_minutes": 24 * 60 // self.steps, **keys}
+
+    def load(self, scratch: Path) -> Scenario:
+        keys = self.variant(scratch)
+        return v2gpyomo.load(keys.pop("base"), keys)
 
 
 def grid(regime: str, cars: tuple[int, ...], steps: tuple[int, ...]) -> list[Fleet]:

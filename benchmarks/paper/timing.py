@@ -1,6 +1,8 @@
 """Figures 3 and 4: one formulation's time over another's, by cars and steps."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -17,8 +19,9 @@ from benchmarks.paper.setting import (
     Fleet,
     Sizes,
     fixed_count,
-    solve_alone,
+    solve_all,
 )
+from v2gpyomo.output.result import Result
 from v2gpyomo.results.verification.check import check
 from v2gpyomo.scenario.scenario import Scenario
 
@@ -66,17 +69,12 @@ class Pair:
 
 def figure_3(sizes: Sizes, scratch: Path) -> Findings:
     """ADMM with integer stations, to the paper's residual test, against the monolithic MIQP."""
+    ways = (
+        {"method": "admm", "complementarity": "integer", "gap": NO_PROOF, "admm": PAPER_ADMM},
+        {"method": "monolithic", "complementarity": "integer", "gap": _GUROBI_GAP},
+    )
     v2gpyomo.solve(sizes.decomposed[0].load(scratch))  # so that no timing pays for imports
-    pairs = []
-    for fleet in sizes.decomposed:
-        scenario, limit = (
-            fleet.load(scratch),
-            sizes.limit * (_EASY_LIMITS if fleet.regime == "tracking" else 1),
-        )
-        decomposed = _whole_run(scenario, limit, method="admm", gap=NO_PROOF, admm=PAPER_ADMM)
-        pairs.append(
-            Pair(fleet, OURS, decomposed, _whole_run(scenario, limit, method="monolithic", gap=_GUROBI_GAP))
-        )
+    pairs = _study(sizes.decomposed, ways, _whole_run, sizes.limit, scratch)
     for fleet in sizes.decomposed_plain:
         scenario = fleet.load(scratch)
         answers = (
@@ -108,16 +106,9 @@ def figure_3(sizes: Sizes, scratch: Path) -> Findings:
 
 def figure_4(sizes: Sizes, scratch: Path) -> Findings:
     """Seconds for one iteration, so that a run that was cut short still counts."""
-    pairs = []
-    for fleet in sizes.timed:
-        scenario, limit = (
-            fleet.load(scratch),
-            sizes.limit * (_EASY_LIMITS if fleet.regime == "tracking" else 1),
-        )
-        timings = (
-            _iteration(scenario, limit, name, sizes.timed_iterations) for name in ("taylor", "integer")
-        )
-        pairs.append(Pair(fleet, OURS, *timings))
+    shared = {"method": "admm", "gap": NO_PROOF, "admm": fixed_count(sizes.timed_iterations)}
+    ways = [shared | {"complementarity": name} for name in ("taylor", "integer")]
+    pairs = _study(sizes.timed, ways, _iteration, sizes.limit, scratch)
     for fleet in sizes.timed_plain:
         scenario = fleet.load(scratch)
         answers = (
@@ -134,10 +125,25 @@ def figure_4(sizes: Sizes, scratch: Path) -> Findings:
     )
 
 
-def _whole_run(scenario: Scenario, limit: float, **options: Any) -> Timing:
-    try:
-        result = solve_alone(scenario, complementarity="integer", time_limit=limit, **options)
-    except v2gpyomo.SolveError:  # doing nothing is always feasible, so only time can have run out
+def _study(
+    fleets: list[Fleet],
+    ways: Sequence[dict[str, Any]],
+    timing: Callable[[Result | None, dict[str, Any]], Timing],
+    limit: float,
+    scratch: Path,
+) -> list[Pair]:
+    """Each fleet, solved in each of two ways."""
+    variants = [
+        fleet.variant(scratch, **way, time_limit=limit * (_EASY_LIMITS if fleet.regime == "tracking" else 1))
+        for fleet, way in product(fleets, ways)
+    ]
+    timings = list(map(timing, solve_all(variants), variants))
+    return [Pair(fleet, OURS, *timings[2 * at : 2 * at + 2]) for at, fleet in enumerate(fleets)]
+
+
+def _whole_run(result: Result | None, keys: dict[str, Any]) -> Timing:
+    limit = keys["solve.time_limit"]
+    if result is None:
         return Timing(limit, stopped=True)
     sweeps = int((result.history["phase"] == "integer").sum())
     # `stopped` is not set once the gap is met, which with NO_PROOF is always.
@@ -150,14 +156,12 @@ def _plain_run(scenario: Scenario, answer: Answer) -> Timing:
     return Timing(sum(answer.phases.values()), answer.out_of_time, cost, answer.iterations)
 
 
-def _iteration(scenario: Scenario, limit: float, complementarity: str, iterations: int) -> Timing:
-    options = {"method": "admm", "gap": NO_PROOF, "admm": fixed_count(iterations), "time_limit": limit}
-    try:
-        result = solve_alone(scenario, complementarity=complementarity, **options)
-    except v2gpyomo.SolveError:
-        return Timing(limit / iterations, stopped=True)
-    each = result.history["seconds"].diff()[result.history["phase"] == complementarity]
-    return Timing(each.mean()) if len(each) else Timing(limit / iterations, stopped=True)
+def _iteration(result: Result | None, keys: dict[str, Any]) -> Timing:
+    if result is not None:
+        each = result.history["seconds"].diff()[result.history["phase"] == keys["solve.complementarity"]]
+        if len(each):
+            return Timing(each.mean())
+    return Timing(keys["solve.time_limit"] / keys["solve.admm"]["max_iterations"], stopped=True)
 
 
 def _cells(pair: Pair) -> list[object]:

@@ -7,7 +7,7 @@ import pytest
 from benchmarks.entrants.baseline import solve_baseline
 from benchmarks.markdown import DOCS
 from benchmarks.paper.__main__ import main
-from benchmarks.paper.convergence import RANGES, Job, claims_of, draw, run_trial
+from benchmarks.paper.convergence import RANGES, Job, claims_of, draw, run_trials
 from benchmarks.paper.selling import envelope_claims, saturation
 from benchmarks.paper.setting import Fleet
 from benchmarks.paper.timing import Pair, Timing
@@ -32,7 +32,7 @@ def test_the_quick_run_writes_every_figure_and_a_table_for_each_marker(tmp_path)
 @pytest.mark.parametrize("algorithm", RANGES)
 def test_a_trial_runs_its_fixed_count_and_reaches_the_baselines_optimum(algorithm, tmp_path):
     fleet = Fleet("tracking", 3, 6)
-    trial = run_trial(Job(fleet, algorithm, {}, 120), tmp_path)
+    [trial] = run_trials([Job(fleet, algorithm, {}, 120)], tmp_path)
     assert len(trial.objectives) == 120
     assert trial.objectives[-1] == pytest.approx(solve_baseline(fleet.load(tmp_path)).bound, rel=1e-3)
 

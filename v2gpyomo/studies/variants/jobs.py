@@ -85,7 +85,7 @@ def carry_out(parcel: bytes) -> Finished | Failed:
         result = command.run(scenario)
         record = record_of(result) | {"command": command.name}
         if record["how"]["stopped"] == "interrupted":
-            return Failed("the run was interrupted.")
+            raise KeyboardInterrupt  # the best schedule so far is no result to compare
         with tempfile.TemporaryDirectory(prefix="v2gpyomo-") as scratch:
             out = result.write(Path(scratch) / "result", report=report)
             written = (file for file in out.rglob("[!.]*") if file.is_file())

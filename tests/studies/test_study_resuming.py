@@ -1,0 +1,122 @@
+"""A study repeats what changed and nothing else, and replaces only its own files."""
+
+import shutil
+
+import pytest
+from study_files import PRICED_BLOCK, run, write_study
+
+import v2gpyomo
+from v2gpyomo.studies.variants.fingerprint import digest
+
+VARIANTS = '[variants.plain]\n[variants.fee]\nmodel.blocks = ["fee.py:fee"]\n'
+
+
+@pytest.fixture
+def folder(tmp_path):
+    home = tmp_path / "home"
+    home.mkdir()
+    (home / "fee.py").write_text(PRICED_BLOCK)
+    run(write_study(home, VARIANTS), home / "out")
+    return home
+
+
+def edit(path, old, new):
+    assert old in path.read_text()
+    path.write_text(path.read_text().replace(old, new))
+
+
+@pytest.mark.parametrize(
+    ("file", "old", "new", "kept", "costs"),
+    [
+        ("fee.py", "PRICE = 0.5", "# per kWh\nPRICE = 0.5", ["plain", "fee"], [1, 6]),
+        ("fee.py", "0.5", "0.25", ["plain"], [1, 3.5]),
+        ("fleet/series.csv", "0.1", "0.15", [], [1.5, 6.5]),
+        ("study.toml", "plain]", "plain]\nvehicles.max_charge_kw = 5", ["fee"], [1.5, 6]),
+        ("study.toml", "plain", "renamed", ["renamed", "fee"], [1, 6]),
+    ],
+)
+def test_only_runs_whose_inputs_changed_are_repeated(folder, file, old, new, kept, costs):
+    edit(folder / file, old, new)
+    again = run(folder, folder / "out")
+    assert again.reused == kept
+    assert [result.objective for result in again.results.values()] == pytest.approx(costs, abs=1e-4)
+
+
+def test_a_moved_study_is_unchanged_and_a_lost_file_is_made_again(folder):
+    moved = shutil.move(folder, folder.with_name("moved"))
+    (moved / "out/runs/plain/schedule.csv").unlink()
+    assert run(moved, moved / "out").reused == ["fee"]
+    assert run(moved, moved / "out", fresh=True).reused == []
+
+
+def test_an_interrupted_study_leaves_no_stale_comparison_and_resumes(folder):
+    def interrupt(line):
+        if line.startswith("[1/2]"):
+            raise KeyboardInterrupt
+
+    edit(folder / "fleet/series.csv", "0.1", "0.15")
+    with pytest.raises(KeyboardInterrupt):
+        run(folder, folder / "out", progress=interrupt)
+    assert not (folder / "out/comparison.csv").exists()
+    assert run(folder, folder / "out").reused == ["plain"]
+
+
+def test_a_run_that_now_fails_loses_its_old_result(folder):
+    rule = "    model.never = pyo.Constraint(model.vehicles, rule=lambda m, v: m.charge[v, 0] >= 11)\n"
+    (folder / "fee.py").write_text(f"import pyomo.core as pyo\n{PRICED_BLOCK}{rule}")
+    assert list(run(folder, folder / "out").failed) == ["fee"]
+    assert not (folder / "out/runs/fee").exists()
+
+
+@pytest.mark.parametrize(
+    "name", ["comparison.csv", "report.html", "runs/fee/notes.txt", "runs/fee/trips.csv"]
+)
+def test_a_users_file_is_never_replaced(folder, name):
+    (folder / "out" / name).write_text("mine")
+    edit(folder / "fleet/series.csv", "0.1", "0.15")
+    with pytest.raises(v2gpyomo.InputError, match=name.rpartition("/")[2]):
+        run(folder, folder / "out", report=True)
+    assert (folder / "out" / name).read_text() == "mine"
+    assert v2gpyomo.read_result(folder / "out/runs/plain").objective == pytest.approx(1, abs=1e-4)
+
+
+def test_other_files_stay_and_another_folder_is_refused(folder):
+    (folder / "out/notes.txt").write_text("mine")
+    run(folder, folder / "out")
+    assert (folder / "out/notes.txt").read_text() == "mine"
+    with pytest.raises(v2gpyomo.InputError, match="would be lost"):
+        run(folder, folder / "fleet")
+
+
+def defined(source, folder):
+    names = {"__name__": "__main__"}
+    exec(compile(source, str(folder / "cell.py"), "exec"), names)
+    return names["block"]
+
+
+@pytest.mark.parametrize(
+    "source",
+    [
+        "def helper(): return {}\ndef block(model): return lambda: helper()",
+        "def make(cap): return lambda model: cap\nblock = make({})",
+        "def block(model, cap={}): pass",
+        "import functools\nblock = functools.partial(lambda model, cap: cap, cap={})",
+        "import functools\n@functools.cache\ndef cap(): return {}\ndef block(model): cap()",
+        "import pandas as pd\nCAPS = pd.Series({{'a': {}}})\ndef block(model): CAPS",
+        "class Limits:\n    cap = {}\ndef block(model): Limits.cap",
+        "class Block:\n    def __init__(self, cap): self.cap = cap\nblock = Block({})",
+        "import v2gpyomo\n@v2gpyomo.block(lazy={} > 1)\ndef block(model): block",
+    ],
+)
+def test_a_blocks_digest_follows_all_that_it_names(source, tmp_path):
+    one, same, other = (digest(defined(source.format(value), tmp_path)) for value in (1, 1, 2))
+    assert one == same != other
+
+
+@pytest.mark.parametrize(("file", "line"), [("caps.csv", "open('caps.csv')"), ("caps.py", "import caps")])
+def test_a_blocks_digest_follows_the_files_that_it_names(file, line, tmp_path):
+    block, digests = defined(f"def block(model): {line}", tmp_path), set()
+    for text in "12":
+        (tmp_path / file).write_text(text)
+        digests.add(digest(block))
+    assert len(digests) == 2

@@ -16,7 +16,7 @@ from v2gpyomo.studies.variants.definition import Definition
         ('[vary]\n"solve.gap" = [0.1, 0.10]', "has 0.1 twice"),
         ('[vary]\n"solve.gap" = [0.1]\n[variants.a]\n"solve.gap" = 1', 'line 5: the variant "a" sets'),
         ("[variants]\nsolve = 1", 'line 3: the variant "solve" must be a table'),
-        ('[vary]\n"model.bidirectonal" = [true]', 'line 3: "bidirectonal"'),
+        ('[vary]\n"model.bidirectonal" = [true]', 'line 3: "model.bidirectonal"'),
         ("[variants.a]\n[variants.b]\n\nsolve.gap = -1", "study.toml, line 5: "),
         ('[vary]\n"solve.solver" = ["highs", "higs"]', "(In the run solver=higs.)"),
         ('[vary]\n"vehicles.max_charge_kw" = [7, -7]', "(In the run max_charge_kw=-7.)"),

@@ -73,7 +73,7 @@ def test_service_and_revenue(tmp_path):
     table = v2gpyomo.study(folder, variants=variants, workers=0).comparison
     assert table["service_level"].tolist() == [1, 0, 1]
     assert table["shortfall_kwh"].tolist() == pytest.approx([0, 18 - 10 - 5, 0], abs=1e-4)
-    # It buys in the first two hours what it keeps and what it sells in the last. A third hour buys nothing.
+    # It buys in the first two hours what it keeps and what it sells in the last.
     assert table["feed_in_revenue"].tolist() == pytest.approx([0, 0, 4], abs=1e-3)
 
 

@@ -116,7 +116,9 @@ def test_a_script_needs_no_main_guard(tmp_path):
     script.write_text(
         "import v2gpyomo\n"
         "print('started')\n"
-        f"print(v2gpyomo.solve({str(TRACKING)!r}, method='admm', solver='piqp', workers=2).objective)\n"
+        "def own(model): pass\n"  # so that the workers import Pyomo, whose lock must not be left behind
+        f"print(v2gpyomo.solve({str(TRACKING)!r}, method='admm', solver='piqp', workers=2,\n"
+        "blocks=[own]).objective)\n"
     )
     run = subprocess.run([sys.executable, script], capture_output=True, text=True, timeout=300)
     assert (run.returncode, run.stderr) == (0, "")

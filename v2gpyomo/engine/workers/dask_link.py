@@ -11,18 +11,21 @@ from math import inf
 from typing import Any, NoReturn
 from uuid import uuid4
 
-import cloudpickle
-
 import v2gpyomo
 from v2gpyomo.engine import clock
 from v2gpyomo.engine.workers import lodging
+from v2gpyomo.engine.workers.memory import OutOfMemoryError
+from v2gpyomo.engine.workers.shipping import UnpicklableError, pack
 from v2gpyomo.errors import InputError, SolveError
 
 CONNECT_SECONDS = 10.0
 WORKER_SECONDS = 30.0  # to wait for a worker when there is none; Dask restarts a dead one within seconds
 WIND_UP_SECONDS = 10.0  # to wait for an answer after Ctrl-C
+LATE_SECONDS = 30.0  # to wait for an answer after the time limit
+PAUSE_SECONDS = 10.0  # to wait for a worker that Dask has paused, since its memory is nearly full
+MORE_MEMORY = "Give each worker more with --memory-limit, or start more workers."
 _POLL_SECONDS = 0.25
-_SAME_INSTALL = "Install the same v2gpyomo, solver and packages for the scheduler and each worker as here."
+SAME_INSTALL = "Install the same v2gpyomo, solver and packages for the scheduler and each worker as here."
 
 Request = tuple[str, tuple]  # a method of `Lodging`, and its arguments
 
@@ -33,15 +36,22 @@ class DaskLink:
         self._client = _connect(address)
         self._name = f"v2gpyomo-{uuid4().hex}"
         self._lodgings: dict[str, tuple[str, Any]] = {}  # for each worker: the key, and Dask's hold on it
-        self._failure: str | None = None
+        self.deadline = clock.Deadline()
+        self._failure: SolveError | None = None
+        self._paused_since: dict[str, float] = {}
         self._unanswered = False
 
     def workers(self) -> dict[str, int]:
-        """Each worker's address and threads. If there is none, this waits a while for one."""
+        """Each running worker's address and threads. If there is none, this waits a while for one."""
         ends_at = time.monotonic() + WORKER_SECONDS
-        while not (found := self._present()):
-            if clock.interrupted.wait(_POLL_SECONDS):
-                raise clock.OutOfTimeError
+        while not (found := {w: n for w, n in self._present().items() if w not in self._paused_since}):
+            time.sleep(_POLL_SECONDS)
+            self.deadline.check()
+            if self._paused_since and all(map(self._is_stuck, self._paused_since)):
+                self.fail(
+                    f"Dask has paused every worker at {self.address} for lack of memory. {MORE_MEMORY}",
+                    OutOfMemoryError,
+                )
             if time.monotonic() > ends_at:
                 self.fail(
                     f"the cluster at {self.address} has had no worker for {WORKER_SECONDS:g} s. "
@@ -70,9 +80,12 @@ class DaskLink:
                 answers[worker] = pickle.loads(answer)
         return answers
 
-    def fail(self, message: str) -> NoReturn:
-        self._failure = message  # so that winding up does not wait all over again
-        raise SolveError(message)
+    def is_paused(self, worker: str) -> bool:
+        return worker in self._paused_since
+
+    def fail(self, message: str, kind: type[SolveError] = SolveError) -> NoReturn:
+        self._failure = kind(message)  # so that winding up does not wait all over again
+        raise self._failure
 
     def close(self) -> None:
         """Dask frees the lodgings of a client that has left."""
@@ -84,11 +97,9 @@ class DaskLink:
 
     def _packed(self, request: Request) -> bytes:
         try:
-            packed = cloudpickle.dumps(request)
-        except (pickle.PicklingError, TypeError) as error:
-            raise InputError(
-                f"a block cannot be sent to the workers: {error}. Open files and connections inside it."
-            ) from None
+            packed = pack(request).content
+        except UnpicklableError as error:
+            raise unsendable(error) from None
         self.sent += len(packed)
         return packed
 
@@ -109,16 +120,19 @@ class DaskLink:
         return await task
 
     def _await(self, pending: Mapping[str, Future]) -> None:
-        """Dask keeps a task waiting for ever for a worker that is gone, so look for ourselves."""
+        """Dask keeps a task waiting for ever for a worker that is gone or paused, so look for ourselves."""
         give_up_at, self._unanswered = inf, True
         while waiting := wait(pending.values(), _POLL_SECONDS).not_done:
             present = self._present()
-            if not any(future in waiting and worker in present for worker, future in pending.items()):
+            due = [w for w, future in pending.items() if future in waiting and w in present]
+            if all(map(self._is_stuck, due)):
                 break
-            if clock.interrupted.is_set():
-                give_up_at = min(give_up_at, time.monotonic() + WIND_UP_SECONDS)
-                if time.monotonic() > give_up_at:
+            if not self.deadline.remaining:
+                patience = WIND_UP_SECONDS if clock.interrupted.is_set() else LATE_SECONDS
+                give_up_at = min(give_up_at, time.monotonic() + patience)
+                if time.monotonic() > give_up_at or all(map(self.is_paused, due)):
                     raise clock.OutOfTimeError
+            if clock.interrupted.is_set():
                 self._interrupt()  # each time, since a request may have only just begun
         self._unanswered = False
 
@@ -132,7 +146,7 @@ class DaskLink:
         except Exception as error:
             if worker not in self._present():
                 return None
-            advice = _SAME_INSTALL if isinstance(error, ImportError | RuntimeError) else "See its log."
+            advice = SAME_INSTALL if isinstance(error, ImportError | RuntimeError) else "See its log."
             raise SolveError(f"worker {worker} failed: {type(error).__name__}: {error}. {advice}") from error
 
     def _interrupt(self) -> None:
@@ -144,8 +158,19 @@ class DaskLink:
         self._check()
         with suppress(OSError, CancelledError):
             if self._client.status == "running":
-                return self._soon(self._client.nthreads).result(CONNECT_SECONDS + WORKER_SECONDS)
+                asked = self._soon(self._client.scheduler.identity)
+                workers, now = asked.result(CONNECT_SECONDS + WORKER_SECONDS)["workers"], time.monotonic()
+                # A pause keeps a worker from starting a task, but not from finishing one.
+                self._paused_since = {
+                    worker: self._paused_since.get(worker, now)
+                    for worker, about in workers.items()
+                    if about["status"] == "paused" and not about["metrics"]["task_counts"].get("executing")
+                }
+                return {worker: about["nthreads"] for worker, about in workers.items()}
         self.fail(f"the scheduler at {self.address} no longer answers. Start it anew, and run again.")
+
+    def _is_stuck(self, worker: str) -> bool:
+        return time.monotonic() - self._paused_since.get(worker, inf) > PAUSE_SECONDS
 
     def _soon(self, function: Callable[..., Awaitable], *arguments: Any) -> Future:
         """Run on the client's own loop, where its methods do not block, so that we can stop waiting."""
@@ -157,7 +182,11 @@ class DaskLink:
 
     def _check(self) -> None:
         if self._failure:
-            raise SolveError(self._failure)
+            raise self._failure
+
+
+def unsendable(error: UnpicklableError) -> InputError:
+    return InputError(f"{error}. Open files and connections inside it.")
 
 
 def _connect(address: str) -> Any:

@@ -1,6 +1,5 @@
 """The cluster's far end: what runs inside a Dask worker."""
 
-import pickle
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -13,6 +12,9 @@ import cloudpickle
 
 import v2gpyomo
 from v2gpyomo.engine import clock
+from v2gpyomo.engine.workers.fingerprints import Expected
+from v2gpyomo.engine.workers.memory import memory_errors
+from v2gpyomo.engine.workers.shipping import Parcel, checked, run_job
 from v2gpyomo.errors import InputError, SolveError
 
 # Solvers keep state for each thread and process, and Pyomo is not thread-safe. So however many threads a
@@ -36,13 +38,16 @@ class Lodging:
         if version != v2gpyomo.__version__:
             raise ImportError(f"it has v2gpyomo {v2gpyomo.__version__}, and this machine has {version}")
         self.residents: dict[int, Any] = {}
+        self._expected = Expected({}, 0, None)
         _lodgings[key] = self
 
     def clear(self) -> None:
         self.residents = {}
 
-    def adopt(self, residents: dict[int, Any], log: Sequence[Call]) -> None:
+    def adopt(self, residents: dict[int, Any], log: Sequence[Call], expected: Expected) -> None:
         """Take residents in, and bring them to where the logged calls have brought the others."""
+        self._expected = expected
+        expected.check()
         for position, resident in residents.items():
             for method, arguments, silent in log:
                 if silent is None:
@@ -53,7 +58,11 @@ class Lodging:
         self.residents |= residents
 
     def call(self, positions: Sequence[int], method: str, arguments: tuple) -> list[Any]:
-        return [getattr(self.residents[position], method)(*arguments) for position in positions]
+        with checked(self._expected):
+            return [getattr(self.residents[position], method)(*arguments) for position in positions]
+
+    def run_jobs(self, parcels: Sequence[Parcel], expected: Expected) -> list[Any]:
+        return [run_job(parcel, expected) for parcel in parcels]
 
     def starmap(self, function: Callable, jobs: Sequence[tuple]) -> list[Any]:
         return list(starmap(function, jobs))
@@ -89,7 +98,8 @@ _turn = _Turn()
 def work(key: str, request: bytes) -> bytes | None:
     """Run a method of a lodging. None if there is none: the worker has been restarted."""
     lodging = _lodgings.get(key)
-    return None if lodging is None else _solver_thread.submit(_answer, key, lodging, request).result()
+    parcel = Parcel(request, {}, None)
+    return None if lodging is None else _solver_thread.submit(_answer, key, lodging, parcel).result()
 
 
 def interrupt(client: str) -> None:
@@ -97,11 +107,11 @@ def interrupt(client: str) -> None:
     _turn.interrupt(client)
 
 
-def _answer(key: str, lodging: Lodging, request: bytes) -> bytes:
+def _answer(key: str, lodging: Lodging, request: Parcel) -> bytes:
     """The product's own errors are answers, so that Dask does not log them as crashes."""
-    method, arguments = pickle.loads(request)
     try:
-        with _turn.of(key):
+        with _turn.of(key), memory_errors():
+            method, arguments = request.unpack()
             return cloudpickle.dumps(getattr(lodging, method)(*arguments))
     except (InputError, SolveError, clock.OutOfTimeError) as error:
         return cloudpickle.dumps(error)

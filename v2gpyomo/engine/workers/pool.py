@@ -1,10 +1,13 @@
 """The interface to workers, and the pool that needs none."""
 
+import threading
 from collections.abc import Callable, Iterable, Sequence
 from itertools import starmap
 from typing import Any
 
 from v2gpyomo.engine.clock import Deadline
+
+_alone = threading.RLock()  # pools may be used from several threads, and Pyomo is not thread-safe
 
 
 class Pool:
@@ -31,6 +34,17 @@ class Pool:
 
     def close(self) -> None:
         self._residents = []
+
+    def _work_alone(self, function: Callable, jobs: Iterable[tuple], why: Exception) -> list[Any]:
+        """For jobs that would not be the same in a worker."""
+        self._warn_of_working_alone(why)
+        with _alone:
+            return list(starmap(function, jobs))
+
+    def _warn_of_working_alone(self, why: Exception) -> None:
+        warning = f"Some work was done without the workers, which is slower, since {why}."
+        if warning not in self.warnings:
+            self.warnings.append(warning)
 
     def __enter__(self) -> "Pool":
         return self

@@ -5,9 +5,10 @@ import signal
 import threading
 import time
 from collections.abc import Iterator
-from concurrent.futures import Future
-from contextlib import contextmanager
+from concurrent.futures import BrokenExecutor
+from contextlib import contextmanager, suppress
 from importlib import import_module
+from pathlib import Path
 from typing import Any, NamedTuple
 
 from v2gpyomo.engine import clock
@@ -22,11 +23,26 @@ _ENVIRONMENT = {
 }
 _NEEDED = ("engine.coordination.agent", "scenario.options", "engine.solvers.piqp", "engine.workers.processes")
 _MOST_EARLY = 2
+_FEEDER_SECONDS = 5.0
 
 
 class Worker(NamedTuple):
     executor: Any
-    pid: Future
+    pid: int
+
+    def interrupt(self) -> None:
+        with suppress(ProcessLookupError):
+            os.kill(self.pid, signal.SIGINT)
+
+    def stop(self) -> None:
+        requests = self.executor._call_queue
+        self.executor.shutdown(kill_workers=True)
+        worker_pids.discard(self.pid)
+        # loky leaves the thread that feeds the worker to end by itself. In the middle of a message it never
+        # does; and if Python exits while it frees its semaphores, they are reported as leaked.
+        if requests is not None and requests._thread is not None:
+            requests._reader.close()
+            requests._thread.join(_FEEDER_SECONDS)
 
 
 _spare: list[Worker] = []
@@ -35,6 +51,10 @@ worker_pids: set[int] = set()
 
 def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def worker_environment() -> dict[str, str]:
+    return {**os.environ, **_ENVIRONMENT}
 
 
 def start_worker() -> Worker:
@@ -49,7 +69,7 @@ def head_start() -> Iterator[None]:
         yield
     finally:
         while _spare:
-            _spare.pop().executor.shutdown(kill_workers=True)
+            _spare.pop().stop()
 
 
 def _spawn() -> Worker:
@@ -58,12 +78,25 @@ def _spawn() -> Worker:
     executor = ProcessPoolExecutor(1, initializer=_prepare, initargs=(os.getpid(),), env=_ENVIRONMENT)
     # The first job starts the process. It inherits that Ctrl-C is ignored, until it has its own handler.
     with clock.on_interrupt(signal.SIG_IGN):
-        return Worker(executor, executor.submit(os.getpid))
+        executor.submit(os.getpid)
+    pid = next(iter(executor._processes), None)
+    if pid is None:
+        raise BrokenExecutor("it ended at once")
+    worker_pids.add(pid)
+    return Worker(executor, pid)
 
 
 def _prepare(parent: int) -> None:
     signal.signal(signal.SIGINT, lambda *_: clock.interrupted.set())
+    with suppress(OSError):  # if Linux must kill for memory, let it take a worker: the caller can explain
+        Path("/proc/self/oom_score_adj").write_text("1000")
     threading.Thread(target=_end_with, args=(parent,), daemon=True).start()
+    if os.name == "posix":
+        import multiprocessing
+
+        # Pyomo makes a lock when it is imported. Under any other start method that is a named semaphore,
+        # which outlives a worker that is killed.
+        multiprocessing.set_start_method("fork", force=True)
     for name in _NEEDED:
         import_module(f"v2gpyomo.{name}")
 

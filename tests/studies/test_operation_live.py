@@ -64,7 +64,7 @@ def test_a_booking_that_is_over_inside_one_under_way_still_uses_energy(tmp_path)
     assert result.plan.energy[0] == near([30, 30, 18, 18, 18])
 
 
-@pytest.mark.parametrize("row", ["", "b,", "b,unavailable", "b,#N/A", "b,NaN"])
+@pytest.mark.parametrize("row", ["", "b,", "b,unavailable", "b,#DIV/0!", "b,NaN"])
 def test_a_car_without_a_reading_is_named_and_taken_to_be_at_its_reserve(tmp_path, row):
     vehicles = TWO_WAY + ",min_kwh\na,north,50,10,20,10,1,0,1,0\nb,south,50,45,20,10,1,10,1,5"
     stations = "station,buy_price,sell_price\nnorth,price,price\nsouth,price,price"
@@ -130,7 +130,7 @@ def test_a_trip_after_the_last_price_is_provided_for(tmp_path, bookings, limit, 
     result = plan(folder, {"a": 20}, DAY + "02:00")
     assert result.plan.energy[0, -1] == near(end)
     assert (f"ends with at least {end} kWh" in " ".join(result.notes)) == (end > 0)
-    assert not any("at risk" in warning for warning in result.warnings)
+    assert not any("at risk" in warning or "no booking" in warning for warning in result.warnings)
 
 
 def test_a_later_trip_that_cannot_be_provided_for_is_named(tmp_path):
@@ -197,6 +197,7 @@ def test_a_cell_formatted_as_a_percentage_is_one(tmp_path):
         ("vehicle,energy_kwh\na,80%", "percentage"),
         ("vehicle,energy_kwh (%)\na,30", "percent sign"),
         ("vehicle,SoC\na,30", 'no column "energy_kwh" or "soc_percent"'),
+        ("vehicle,SoC (%),plugged", "no level for any car"),
         ("vehicle,energy_kwh\na,offline", "no level for any car"),
         ("vehicle,energy_kwh,plugged\na,5,maybe", "must be true or false"),
     ],

@@ -32,6 +32,7 @@ COLUMNS = (
 _LEVEL = re.compile(
     r"(?:soc|stateofcharge|battery(?:level|soc)?|(?:charge)?level|ladestand|ladezustand)(kwh|percent|pct)?"
 )
+_NO_NUMBER = re.compile(r"\D*|#.*")  # a word, or a spreadsheet's error
 _NOT_KNOWN = ("unknown", "unavailable", "offline")
 _OVERSHOOT = 1.02  # a meter may read a full battery a little high
 
@@ -124,10 +125,11 @@ def _without_excuses(table: Table) -> Table:
     """A word in place of a reading, such as "unavailable" or "offline", is no reading."""
     cells = table.cells.copy()
     for header in table.headers:
+        texts = cells[header]
         if header_key(header) in ("energykwh", "socpercent"):
-            cells[header] = cells[header].where([any(map(str.isdigit, text)) for text in cells[header]], "")
+            cells[header] = texts.mask(texts.map(_NO_NUMBER.fullmatch).notna(), "")
         elif header_key(header) == "plugged":
-            cells[header] = cells[header].mask([text.lower() in _NOT_KNOWN for text in cells[header]], "")
+            cells[header] = texts.mask(texts.map(str.lower).isin(_NOT_KNOWN), "")
     return replace(table, cells=cells)
 
 

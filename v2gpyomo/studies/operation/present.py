@@ -51,6 +51,9 @@ def from_now(
             f"now ({moment.isoformat()}) lies outside this scenario, which runs from {origin.isoformat()} to "
             f"{source.end.isoformat()}. Give the scenario's path, so that its series are read for that time."
         )
+    if (ahead.bookings["start"] >= ahead.end).any():  # a quiet window, and no sign of a wrong date
+        warnings = tuple(each for each in ahead.warnings if not each.startswith("no booking lies in"))
+        ahead = replace(ahead, warnings=warnings)
     if ahead.steps < steps:
         warning = f"The plan ends at {ahead.end.isoformat()}, since the scenario's series reach no further."
         ahead = replace(ahead, warnings=(*ahead.warnings, warning))

@@ -102,7 +102,8 @@ def _tying_steps(model: pyo.ConcreteModel, constraints: list[str]) -> Iterator[s
 
 
 def _step_of(variable: Any) -> int | None:
-    component, axes = variable.parent_component(), []
+    component = variable.parent_component()
+    axes: list[str] = []
     for each in component.index_set().subsets() if component.is_indexed() else ():
         over = getattr(each, "over", None) or getattr(getattr(each, "source", None), "over", None)
         axes += over or [each.local_name] * (each.dimen if isinstance(each.dimen, int) else 1)

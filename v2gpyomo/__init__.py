@@ -15,6 +15,7 @@ _HOMES = {
     "flexibility": "studies.flex.study",
     "FlexResult": "output.flex_result",
     "read_flex": "output.flex_result",
+    "shadow_prices": "engine.shadow_prices",
     "build": "engine.editing",
     "export": "engine.exporting",
     "simulate": "studies.operation.simulation",

@@ -36,6 +36,10 @@ class SolveError(RuntimeError):
     """No valid schedule: the problem is infeasible, or a solver or a worker failed."""
 
 
+class OutOfMemoryError(SolveError):
+    """The cap was reached, an allocation failed, or a worker was killed."""
+
+
 def did_you_mean(word: str, known: Iterable[str]) -> str:
     """A sentence that suggests the nearest known word, with a leading space; else nothing."""
     nearest = get_close_matches(word, list(known), n=1)

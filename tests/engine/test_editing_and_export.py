@@ -121,14 +121,22 @@ def test_an_export_with_own_blocks(tmp_path):
     assert [path.name for path in tmp_path.iterdir()] == ["fleet.mps"]
 
 
+@v2gpyomo.block(level="fleet")
+def reads_fleet_power(model):
+    model.far_away = pyo.Constraint(model.steps, rule=lambda m, t: m.fleet_power[t] <= 1e6)
+
+
 @pytest.mark.parametrize("strategy", ["integer", "taylor", "wang"])
 def test_a_station_file_is_the_step_that_admm_takes(tmp_path, strategy):
     """The updates between steps are written out here as the corrected algorithms give them."""
-    scenario = v2gpyomo.load(CASES / "solar-surplus", {"model.drop": ["cuts"]})
+    scenario = v2gpyomo.load(
+        CASES / "solar-surplus", {"model.drop": ["cuts"], "model.blocks": [reads_fleet_power]}
+    )
     data = v2gpyomo.export(CASES / "solar-surplus", tmp_path / "station.dat", station="north")
     m = runpy.run_path(ROOT / "models" / f"station_{strategy}.py")["model"].create_instance(str(data))
     admm = {
         "damping": 0.2,
+        "scale_rho": False,
         "relaxation": 1,
         "taylor_rho": 0.05,
         "taylor_gamma": 1,
@@ -137,9 +145,9 @@ def test_a_station_file_is_the_step_that_admm_takes(tmp_path, strategy):
     }
     options = SolveOptions(complementarity=strategy, admm=admm)
     part = compile_fleet(scenario).parts[0]
-    agent = Agent(part, Toolbox(Settings("auto"), Deadline()), options, np.ones((1, 6)))
+    agent = Agent(part, Toolbox(Settings("auto"), Deadline()), options)
     price = np.linspace(-1, 1, 6)
-    target = agent.start(price).power
+    target = agent.start(price).totals
     agent.problem.tight[:] = False
 
     def powers():
@@ -165,7 +173,7 @@ def test_a_station_file_is_the_step_that_admm_takes(tmp_path, strategy):
             m.wang_rho = 0.5
             give(charge_copy=copy[0], discharge_copy=copy[1], charge_dual=duals[0], discharge_dual=duals[1])
         solve_instance(m)
-        target, last = agent.step(price, 0.3).power, powers()
+        target, last = agent.step(price, 0.3).totals, powers()
         by_file = [[each["a", t]() for t in range(6)] for each in (m.charge, m.discharge)]
         np.testing.assert_allclose(last, by_file, atol=0.02 if strategy == "integer" else 1e-4)
         tangent = at[0] * last[1] + at[1] * last[0] - at[0] * at[1]

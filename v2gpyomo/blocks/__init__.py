@@ -16,6 +16,14 @@ from v2gpyomo.blocks.meter_cut import meter_cut
 from v2gpyomo.blocks.minimum_power import minimum_power
 from v2gpyomo.blocks.power_balance import power_balance
 from v2gpyomo.blocks.power_limits import power_limits
+from v2gpyomo.blocks.regions import region_meters, regions
+from v2gpyomo.blocks.reserve_holds import (
+    reserve_chargers,
+    reserve_connection,
+    reserve_holds,
+    reserve_region_meters,
+    reserve_regions,
+)
 from v2gpyomo.blocks.terms.degradation import degradation
 from v2gpyomo.blocks.terms.demand_charge import demand_charge
 from v2gpyomo.blocks.terms.energy_cost import energy_cost
@@ -25,6 +33,7 @@ from v2gpyomo.blocks.terms.intraday_cost import intraday_cost
 from v2gpyomo.blocks.terms.later_trips import later_trips
 from v2gpyomo.blocks.terms.peak_shaving import peak_shaving
 from v2gpyomo.blocks.terms.readiness import readiness
+from v2gpyomo.blocks.terms.reserve_market import reserve_market
 from v2gpyomo.blocks.terms.self_consumption import self_consumption
 from v2gpyomo.blocks.terms.shortfall import shortfall
 from v2gpyomo.blocks.terms.terminal import terminal
@@ -60,6 +69,14 @@ TERMS = (
     intraday_cost,
     tracking,
     flexibility_call,
+    reserve_market,
 )
+TOTALS = (fleet_meter, region_meters)  # only with a fleet-level block
+LIMITS = (regions,)
+# Only with the term reserve_market.
+HOLDS = (reserve_holds, reserve_connection, reserve_chargers, reserve_region_meters, reserve_regions)
 CUTS = (cuts, meter_cut)
-BUILT_IN = {each.__name__: each for each in (*PHYSICS, *CUTS, *CLOSING, fleet_meter, fleet_balance, *TERMS)}
+BUILT_IN = {
+    each.__name__: each
+    for each in (*PHYSICS, *CUTS, *CLOSING, *TOTALS, *LIMITS, *HOLDS, fleet_balance, *TERMS)
+}

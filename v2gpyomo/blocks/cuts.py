@@ -18,7 +18,7 @@ def cuts(model: pyo.AbstractModel) -> None:
     @model.Constraint(model.two_way, doc="What is charged finds room")
     def room_to_charge(m, v, t):
         stored = m.step_share[t] * m.charge_gain[v] * m.charge[v, t]
-        return m.retention[v] * m.energy[v, t] + stored <= m.capacity[v]
+        return m.retention[v] * m.energy[v, t] + stored <= m.ceiling[v]
 
     @model.Constraint(model.two_way, doc="What is discharged was there")
     def energy_to_discharge(m, v, t):

@@ -5,6 +5,7 @@ import pyomo.core as pyo
 
 from v2gpyomo.model.declare import block
 from v2gpyomo.model.sources import from_scenario, scenario_members
+from v2gpyomo.model.totals import total
 from v2gpyomo.scenario.scenario import Scenario
 from v2gpyomo.scenario.step_shares import step_shares
 
@@ -27,6 +28,12 @@ def _parked(scenario: Scenario) -> tuple[np.ndarray, ...]:
     return scenario.location[vehicle, step], step, vehicle
 
 
+def _based(scenario: Scenario) -> tuple[np.ndarray, ...]:
+    return scenario.stations.index.get_indexer(scenario.vehicles["station"]), np.arange(
+        len(scenario.vehicles)
+    )
+
+
 @block(vectorised=True)
 def places(model: pyo.AbstractModel) -> None:
     """Cars, stations, and which car is where: the paper's location matrix l."""
@@ -34,6 +41,9 @@ def places(model: pyo.AbstractModel) -> None:
     model.stations = pyo.Set(dimen=1, doc="Stations s")
     model.parked = scenario_members(
         model.stations, model.steps, of=model.vehicles, read=_parked, doc="The cars at a station in a step"
+    )
+    model.based = scenario_members(
+        model.stations, of=model.vehicles, read=_based, doc="The cars that start there"
     )
     model.present = from_scenario(
         model.vehicles, model.steps, read=lambda scenario: scenario.parked * 1.0, doc="1 if parked, 0 if away"
@@ -44,7 +54,10 @@ def places(model: pyo.AbstractModel) -> None:
     model.station_power = pyo.Var(model.stations, model.steps, doc="Power drawn at the meter [kW]")
 
 
-@block(level="fleet")
+@block(vectorised=True)
 def fleet_meter(model: pyo.AbstractModel) -> None:
     """The sum of all stations' power, on which fleet-level blocks build (equation 17)."""
-    model.fleet_power = pyo.Var(model.steps, doc="Power drawn by the fleet [kW]")
+
+    @total(model, model.steps, doc="Power drawn by the fleet [kW]")
+    def fleet_power(m, t):
+        return sum(m.station_power[s, t] for s in m.stations)

@@ -2,24 +2,26 @@
 
 import time
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from functools import partial
+from math import inf, isfinite
 from typing import Any
 
 from v2gpyomo.engine.clock import Deadline, OutOfTimeError
 from v2gpyomo.engine.compile.fleet import CompiledFleet, compile_fleet
-from v2gpyomo.engine.conclusion import Judge, conclude
+from v2gpyomo.engine.conclusion import Judge, Run, conclude
 from v2gpyomo.engine.coordination.choice import choose_method, require_solver
 from v2gpyomo.engine.coordination.lexicographic import hold_costs
-from v2gpyomo.engine.coordination.run import Run
+from v2gpyomo.engine.coordination.task import Standing, Task, every_standing
 from v2gpyomo.engine.diagnosis import Diagnosis
 from v2gpyomo.engine.integers.subproblem import InfeasibleError
 from v2gpyomo.engine.solvers.interface import Limits, Settings, Solution
 from v2gpyomo.engine.solvers.toolbox import Toolbox
+from v2gpyomo.engine.workers.memory import memory_errors, memory_watch
 from v2gpyomo.engine.workers.pool import Pool
 from v2gpyomo.engine.workers.spawning import cores
-from v2gpyomo.errors import SolveError
+from v2gpyomo.errors import OutOfMemoryError, SolveError
 from v2gpyomo.formulation.checks import checked_formulation
 from v2gpyomo.formulation.compose import Formulation
 from v2gpyomo.output.result import Result
@@ -43,10 +45,11 @@ class Engine:
         self._phases: dict[str, float] = {}
 
     def __enter__(self) -> "Engine":
+        self._stack.enter_context(memory_watch(self.options.memory_gb))
         return self
 
-    def __exit__(self, *_: object) -> None:
-        self._stack.close()
+    def __exit__(self, *raised: Any) -> None:
+        self._stack.__exit__(*raised)
 
     def pool(self, car_steps: int) -> Pool:
         """The workers. They are started on first use, as many as that much work is worth."""
@@ -80,7 +83,7 @@ class Engine:
         compiled = restrict(self.compile(scenario, formulation))
         try:
             held = self._after_first_solve(scenario, compiled, deadline, restrict)
-            result = self.solve_compiled(scenario, held, deadline, loose_costs=held is not compiled)
+            result = self.solve_compiled(scenario, held, deadline)
         except InfeasibleError as error:
             stations = error.stations
             why = explained(lambda d: d.explain(scenario, formulation, compiled, stations))
@@ -93,31 +96,37 @@ class Engine:
         compiled: CompiledFleet,
         deadline: Deadline,
         judge: Judge | None = None,
-        loose_costs: bool = False,
     ) -> Result:
-        method, run = self._run(scenario, compiled, deadline)
-        run.loose_costs = loose_costs
+        run = self._run(compiled, deadline)
         self.progress("Verifying the schedule")
         with self._timed("verify"):
-            result = conclude(scenario, run, method, deadline.reason, judge or partial(check_all, scenario))
+            result = conclude(scenario, run, judge or partial(check_all, scenario))
         return replace(result, phases=dict(self._phases))
 
-    def new_run(self, scenario: Scenario, compiled: CompiledFleet, toolbox: Toolbox) -> Run:
-        cars, pool = scenario.at_stations(scenario.parked), self.pool(len(scenario.vehicles) * scenario.steps)
-        return Run(compiled.parts, compiled.fleet, cars, self.options, toolbox, pool, self.progress)
+    def task(self, compiled: CompiledFleet, deadline: Deadline | None = None) -> Task:
+        pool = self.pool(sum(len(part.vehicles) * part.steps for part in compiled.parts))
+        return Task(compiled.parts, compiled.fleet, self.options, self.toolbox(deadline), pool, self.progress)
 
-    def _run(self, scenario: Scenario, compiled: CompiledFleet, deadline: Deadline) -> tuple[str, Run]:
+    def _run(self, compiled: CompiledFleet, deadline: Deadline) -> Run:
         name, method, notes = choose_method(compiled, self.options)
-        toolbox = self.toolbox(deadline)
-        require_solver(compiled, name, self.options, toolbox)
-        with self._timed("solve"), _detached(toolbox):
-            run = self.last_run = self.new_run(scenario, compiled, toolbox)
-            run.notes = [*notes, *compiled.notes]
-            run.pool.deadline = deadline
-            with suppress(OutOfTimeError):  # the run holds the best so far
-                method(run)
-            run.pool.deadline = Deadline()
-        return name, run
+        task, started, stopped = self.task(compiled, deadline), time.perf_counter(), None
+        require_solver(compiled, method, self.options, task.toolbox)
+        standing = Standing(notes=(*notes, *compiled.notes))
+        task.pool.deadline = deadline
+        try:
+            with self._timed("solve"), memory_errors(), _detached(task.toolbox):
+                for later in every_standing(method(task, standing)):
+                    if len(later.history) > len(standing.history):
+                        self.progress(_progress_line(later))
+                    standing = later
+        except OutOfMemoryError:
+            if standing.best.value == inf:
+                raise
+            stopped = "memory"
+        finally:
+            task.pool.deadline = Deadline()
+        self.last_run = Run(compiled, task, name, standing, started, stopped or deadline.reason)
+        return self.last_run
 
     def _after_first_solve(
         self, scenario: Scenario, compiled: CompiledFleet, deadline: Deadline, restrict: Callable
@@ -129,23 +138,30 @@ class Engine:
         objective = scenario.config.objective | {"peak_shaving": {"weight": 0.0}}
         first = replace(scenario, config=scenario.config.model_copy(update={"objective": objective}))
         cheap = restrict(self.compile(first, checked_formulation(first)))
-        _, run = self._run(first, cheap, deadline)
-        points = [point for point in run.points if point]
+        run = self._run(cheap, deadline)
+        points = [point for point in run.standing.best.points if point]
         if deadline.reason or len(points) < len(cheap.parts):
             raise SolveError(
                 "the run was stopped before the first of its two solves had ended. Allow more time."
             )
-        note = (
-            f"A first solve without peak_shaving cost {run.cost_of_points():.6g}; the bound is on the second."
-        )
+        note = f"A first solve without peak_shaving cost {run.task.cost_of(run.standing.best):.6g}; the bound is on the second."
         parts = hold_costs(compiled.parts, cheap.parts, points, keys.get("slack", 0.0))
-        return replace(compiled, parts=parts, notes=[*compiled.notes, note])
+        return replace(compiled, parts=parts, notes=[*compiled.notes, note], loose_costs=True)
 
     @contextmanager
     def _timed(self, phase: str) -> Iterator[None]:
         began = time.perf_counter()
         yield
         self._phases[phase] = self._phases.get(phase, 0.0) + time.perf_counter() - began
+
+
+def _progress_line(standing: Standing) -> str:
+    row, bound = standing.history[-1], standing.bound
+    cost = standing.best.value if isfinite(standing.best.value) else row["objective"]
+    figures = {"cost": f"{cost:,.2f}" * isfinite(cost), "bound": f"{bound:,.2f}" * isfinite(bound)}
+    figures["gap"] = f"{(cost - bound) / max(1.0, abs(cost)):.3%}" * isfinite(cost - bound)
+    shown = ", ".join(f"{name} {text}" for name, text in figures.items() if text)
+    return f"Iteration {row['iteration']} ({row['phase']}): {shown}".removesuffix(": ")
 
 
 def explained(explain: Callable[[Diagnosis], str]) -> str:

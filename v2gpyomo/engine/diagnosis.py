@@ -10,9 +10,10 @@ import scipy.sparse as sp
 
 from v2gpyomo.engine.clock import Deadline
 from v2gpyomo.engine.compile.direct import Reading, read_instance
-from v2gpyomo.engine.compile.fleet import CompiledFleet
+from v2gpyomo.engine.compile.fleet import CompiledFleet, reach_in
+from v2gpyomo.engine.compile.part import COLUMNS
 from v2gpyomo.engine.compile.program import CUT, Program, free_columns, stack
-from v2gpyomo.engine.coordination.tying import tie
+from v2gpyomo.engine.coordination.tying import tie, total_columns
 from v2gpyomo.engine.integers.exact import search
 from v2gpyomo.engine.solvers.interface import Limits, Settings
 from v2gpyomo.engine.solvers.toolbox import Toolbox
@@ -45,16 +46,18 @@ class Diagnosis:
                     names += "" if len(group.vehicles) else ", which has no cars"
                     return self.conflict(f"station {names}", reading)
         if formulation.fleet and compiled.fleet:
-            model, reading = read_instance(formulation.fleet, read_data(formulation.fleet, scenario))
+            data = read_data(formulation.fleet, scenario, reach_in(scenario, formulation))
+            model, reading = read_instance(formulation.fleet, data)
             if not self._feasible(reading.program):
                 return self.conflict("the fleet", reading)
-            power, missed = self._nearest_power(compiled)
+            totals, missed = self._nearest_totals(compiled)
             if missed > 1e-5:
-                columns = [reading.column[id(each)] for each in model.fleet_power.values()]
-                reading.program = reading.program.with_bounds(np.array(columns), power, power)
-                reach = (
-                    f"the fleet: at best the stations miss its rows by {missed * scenario.dt:.4g} kWh in all"
+                reading.program = reading.program.with_bounds(
+                    total_columns(compiled.fleet)[0], totals, totals
                 )
+                power = all(name.endswith("_power") for name in compiled.entries.numbers)
+                amount = f"{missed * scenario.dt:.4g} kWh" if power else f"{missed:.4g}"
+                reach = f"the fleet: at best the stations miss its rows by {amount} in all"
                 return self.conflict(reach, reading, "what the stations can do")
         return "the solver found no schedule, but no constraints conflict. Try another --solver."
 
@@ -89,8 +92,8 @@ class Diagnosis:
         anything = replace(program, cost=np.zeros_like(program.cost), hessian=None)
         return search(anything, self.toolbox, Limits(gap=np.inf)).status != "infeasible"
 
-    def _nearest_power(self, compiled: CompiledFleet) -> tuple[np.ndarray, float]:
-        """The fleet power that comes nearest to one that the fleet's rows allow, and the distance."""
+    def _nearest_totals(self, compiled: CompiledFleet) -> tuple[np.ndarray, float]:
+        """The totals that come nearest to any that the fleet's rows allow, and the distance."""
         tied = tie(compiled.parts, compiled.fleet)
         program, steps = tied.program, tied.tying_rows
         misses = free_columns(np.ones(2 * steps), np.zeros(2 * steps), np.full(2 * steps, np.inf))
@@ -98,7 +101,10 @@ class Diagnosis:
         tying = sp.eye(len(program.tier), steps, k=steps - len(program.tier))
         elastic = replace(wider, matrix=sp.hstack([program.matrix, tying, -tying], format="csr"))
         x = search(elastic, self.toolbox, Limits(gap=1e-6, nodes=1000)).x
-        return (np.zeros(steps), 0.0) if x is None else (x[tied.power[:-1]].sum(axis=0), elastic.value(x))
+        if x is None:
+            return np.zeros(steps), 0.0
+        stations = tied.starts[-2, COLUMNS]
+        return compiled.units * (tied.shares[:, :stations] @ x[:stations]), elastic.value(x)
 
 
 def _quick_explain(

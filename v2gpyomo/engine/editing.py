@@ -9,18 +9,26 @@ import numpy as np
 from v2gpyomo import blocks
 from v2gpyomo.engine.clock import Deadline, gentle_interrupt
 from v2gpyomo.engine.compile.direct import Reading, tier_of
-from v2gpyomo.engine.compile.fleet import CompiledFleet
+from v2gpyomo.engine.compile.fleet import CompiledFleet, reach_in
 from v2gpyomo.engine.compile.program import CORE
 from v2gpyomo.engine.core import Engine, Progress, explained
 from v2gpyomo.engine.integers.subproblem import InfeasibleError
 from v2gpyomo.errors import InputError, SolveError, did_you_mean
 from v2gpyomo.formulation.checks import checked_formulation
-from v2gpyomo.formulation.compose import Composition, Formulation, compose, total_cost, without_fleet_blocks
+from v2gpyomo.formulation.compose import (
+    Composition,
+    Formulation,
+    compose,
+    compose_stations,
+    total_cost,
+    without_fleet_blocks,
+)
 from v2gpyomo.formulation.data import index_text, instantiate, read_data
 from v2gpyomo.formulation.loading import with_options
 from v2gpyomo.formulation.support import require_supported
 from v2gpyomo.model import pyo
 from v2gpyomo.model.declare import describe
+from v2gpyomo.model.totals import declare_reading
 from v2gpyomo.output.result import Result
 from v2gpyomo.results.plan import Plan
 from v2gpyomo.results.verification.check import Verdict, check_all
@@ -63,7 +71,7 @@ def build(scenario: Scenario | str | Path, station: str | None = None, **options
         model = _by_station(scenario, formulation)
     else:
         whole = flat_composition(formulation)
-        model = instantiate(whole, read_data(whole, scenario))
+        model = instantiate(whole, read_data(whole, scenario, reach_in(scenario, formulation)))
     sides = [model, *getattr(model, "group", {}).values()]
     model.total_cost = pyo.Objective(expr=sum(map(total_cost, sides)))
     model.name, model.origin = "fleet" if station is None else "station", Origin(scenario, formulation)
@@ -75,7 +83,8 @@ def one_station(scenario: Scenario, station: str) -> Scenario:
     if station not in ids:
         raise InputError(f'there is no station "{station}".{did_you_mean(str(station), ids)}')
     group = next(group for group in station_groups(scenario) if station in ids[group.stations])
-    return replace(scenario.only_stations(ids[group.stations]), config=without_fleet_blocks(scenario.config))
+    alone = scenario.only_stations(ids[group.stations])
+    return replace(alone, config=without_fleet_blocks(scenario.config), regions=scenario.regions.iloc[:0])
 
 
 def flat_composition(formulation: Formulation) -> Composition:
@@ -88,10 +97,12 @@ def flat_composition(formulation: Formulation) -> Composition:
 
 def _by_station(scenario: Scenario, formulation: Formulation) -> pyo.ConcreteModel:
     top = formulation.fleet or compose([describe(blocks.horizon)])
-    model = instantiate(top, read_data(top, scenario))
+    model = instantiate(top, read_data(top, scenario, reach_in(scenario, formulation)))
     model.vehicles = pyo.Set(initialize=list(scenario.vehicles.index))
     model.stations = pyo.Set(initialize=list(scenario.stations.index))
-    station = flat_composition(replace(formulation, fleet=None))
+    station = compose_stations(
+        [each for each in formulation.station.blocks if not each.cut_for], formulation.altered
+    )
     data, groups = read_data(station, scenario), station_groups(scenario)
     model.group = pyo.Block([group.name for group in groups])
     for group in groups:
@@ -104,8 +115,15 @@ def _by_station(scenario: Scenario, formulation: Formulation) -> pyo.ConcreteMod
                 index: each for sub in model.group.values() for index, each in sub.component(name).items()
             }
             model.add_component(name, pyo.Reference(members, ctype=component.ctype))
-    if formulation.fleet:
-        blocks.fleet_balance(model)
+    for total in formulation.totals if formulation.fleet else ():
+        shares: dict[Any, list] = {index: [] for index in model.component(total.name)}
+        for sub in model.group.values():
+            for index, share in sub.component(total.share).items():
+                shares[index].append(share)
+        over = [model.component(total.name).index_set()] if None not in shares else []
+        sums = {index: pyo.quicksum(each) for index, each in shares.items()}
+        model.add_component(total.share, pyo.Expression(*over, initialize=sums))
+        declare_reading(model, total)
     return model
 
 
@@ -123,14 +141,14 @@ def solve_model(model: Any, progress: Progress | None, options: dict[str, Any]) 
         raise InputError('an edited fleet is one problem. Use method="monolithic", or make the edit a block.')
     reading = _read(model, origin.formulation)
     everything = Group("", np.arange(len(scenario.stations)), np.arange(len(scenario.vehicles)))
-    modes = getattr(model, "charging", {}) if origin.formulation.station.has("exclusion") else {}
     name_of = (lambda variable: _stored_as(variable, scenario, model)) if origin.formulation.own else None
-    compiled = CompiledFleet([reading.as_part(model, everything, modes, name_of)], None)
+    part = reading.as_part(model, everything, origin.formulation.station, name_of)
+    compiled = CompiledFleet([part], None)
     departures: list[Breach] = []
 
     def judge(plans: list[Plan]) -> list[Verdict]:
         """The edited model decides what is valid. Where that departs from the scenario, say so."""
-        point = engine.last_run.points[0] if engine.last_run and engine.last_run.points else None
+        point = next(iter(engine.last_run.standing.best.points), None) if engine.last_run else None
         first, *others = check_all(scenario, plans)
         unchecked = [Breach("model", "the solver has no schedule for the edited model yet")]
         if point is None or not (point.valid or scenario.config.solve.complementarity == "relaxed"):

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from v2gpyomo import blocks
+from v2gpyomo.engine.compile.fleet import reach_in
 from v2gpyomo.engine.editing import build, flat_composition, one_station
 from v2gpyomo.errors import InputError
 from v2gpyomo.files.folder import sealed_file
@@ -66,6 +67,7 @@ def _pyomo_data(scenario: Scenario, station: str | None) -> Iterator[str]:
         config.model.blocks
         or config.model.replace
         or config.model.drop
+        or (station is None and (len(scenario.regions) or "reserve_market" in config.terms))
         or config.terms.get("peak_shaving", {}).get("after")
     ):
         raise InputError(
@@ -75,8 +77,9 @@ def _pyomo_data(scenario: Scenario, station: str | None) -> Iterator[str]:
     if station is not None:
         scenario = one_station(scenario, station)
     scenario = _with_every_term(scenario, fleet=station is None)
-    whole = flat_composition(checked_formulation(scenario))
-    data = read_data(whole, scenario).for_pyomo()
+    formulation = checked_formulation(scenario)
+    whole = flat_composition(formulation)
+    data = read_data(whole, scenario, reach_in(scenario, formulation)).for_pyomo()
     for name, component in whole.model.component_map().items():
         values = data.get(name)
         if values is None:
@@ -97,7 +100,7 @@ def _with_every_term(scenario: Scenario, fleet: bool) -> Scenario:
     """The abstract models list all terms. Those that the scenario lacks get a weight or price of 0."""
     objective = dict(scenario.config.terms)
     for term in map(describe, blocks.TERMS):
-        if term.name not in objective and (fleet or term.level == "station"):
+        if term.name not in (*objective, "reserve_market") and (fleet or term.level == "station"):
             frame = [describe(each) for each in (blocks.horizon, blocks.places, blocks.fleet_meter)]
             keys = (each.source.key for _, each in sourced(compose([*frame, term]).model))
             nothing = {"number": 0.0, "profile": 0.0, "time": scenario.times[0]}

@@ -26,7 +26,7 @@ def config_problems(config: Config) -> list[Problem]:
 
 
 def checked_formulation(scenario: Scenario) -> Formulation:
-    formulation = formulate(scenario.config)
+    formulation = formulate(scenario)
     if problems := list(key_problems(formulation, scenario.config)):
         raise InputError(problems)
     return formulation
@@ -78,7 +78,7 @@ def scenario_problems(scenario: Scenario) -> list[Problem]:
     """Series and columns that blocks ask for and do not find, and a call that ends before it starts."""
     if config_problems(scenario.config):
         return []
-    formulation, problems = formulate(scenario.config), []
+    formulation, problems = formulate(scenario), []
     if "demand_charge" in scenario.config.terms and formulation.station.has("demand_charge"):
         try:
             intervals(scenario, scenario.config.terms["demand_charge"])

@@ -1,7 +1,7 @@
 """A scenario's data for a composition: as arrays for the whole fleet, or as Pyomo data for a part of it."""
 
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from itertools import product
 from typing import Any
@@ -11,9 +11,13 @@ import pandas as pd
 
 from v2gpyomo.errors import InputError, Problem
 from v2gpyomo.formulation.compose import Composition
-from v2gpyomo.formulation.support import require_plain_costs, require_supported
+from v2gpyomo.formulation.support import require_linear_totals, require_plain_costs, require_supported
 from v2gpyomo.model import pyo
+from v2gpyomo.scenario.groups import station_groups
 from v2gpyomo.scenario.scenario import Scenario
+
+Reach = Callable[[str], np.ndarray]
+_OUT_OF_REACH = 1e9
 
 
 @dataclass(frozen=True)
@@ -27,7 +31,7 @@ class Field:
 
 @dataclass(frozen=True)
 class ModelData:
-    labels: dict[str, np.ndarray]  # of vehicles, stations, steps and instants
+    labels: dict[str, np.ndarray]  # of vehicles, stations, steps, instants and any further axis
     params: dict[str, Field]
     masks: dict[str, Field]
     members: dict[str, Field]
@@ -101,8 +105,11 @@ def index_names(component: Any) -> tuple[str, ...]:
     )
 
 
-def read_data(composition: Composition, scenario: Scenario) -> ModelData:
-    """Ask each sourced component for its data. Lists every fault at once."""
+def read_data(composition: Composition, scenario: Scenario, reach: Reach | None = None) -> ModelData:
+    """Ask each sourced component for its data. Lists every fault at once.
+
+    `reach` gives the largest size of a total. Without it, the model serves to check a schedule only.
+    """
     labels = {
         "vehicles": scenario.vehicles.index.to_numpy(object),
         "stations": scenario.stations.index.to_numpy(object),
@@ -115,7 +122,12 @@ def read_data(composition: Composition, scenario: Scenario) -> ModelData:
         source, term = component.source, composition.owner[name].name
         try:
             with composition.blaming(f'block "{term}" cannot read the data of "{name}"'):
-                _store(data, name, component, source.read(scenario, scenario.config.terms.get(term, {})))
+                values = source.read(scenario, scenario.config.terms.get(term, {}))
+                if source.reach_of:
+                    values = (reach(source.reach_of) if reach else _OUT_OF_REACH) if values else 0.0
+                elif source.like_station_set:
+                    values = _members_at_a_station(*values, scenario)
+                _store(data, name, component, values)
         except InputError as error:
             key = ("objective", term, source.key.name) if source.key else ("model", "blocks")
             problems += [each if each.file or each.key else replace(each, key=key) for each in error.problems]
@@ -124,11 +136,19 @@ def read_data(composition: Composition, scenario: Scenario) -> ModelData:
     return data
 
 
+def _members_at_a_station(station: Composition, name: str, scenario: Scenario) -> list:
+    group = min(station_groups(scenario), key=lambda each: len(each.vehicles))
+    data = read_data(station, scenario).take(group.vehicles, group.stations)
+    return list(instantiate(station, data).component(name))
+
+
 def _store(data: ModelData, name: str, component: Any, values: Any) -> None:
     index = index_names(component)
     if isinstance(values, pd.Series):
         values = values.to_numpy()
-    if component.ctype is pyo.Set and index:
+    if component.source.labels or component.source.like_station_set:
+        data.labels[name] = np.fromiter(values, object, len(values))
+    elif component.ctype is pyo.Set and index:
         data.members[name] = Field(component.source.over, np.array(values, dtype=int))
     elif component.ctype is pyo.Set:
         data.masks[name] = Field(component.source.over, np.asarray(values, dtype=bool))
@@ -148,6 +168,7 @@ def instantiate(composition: Composition, data: ModelData) -> pyo.ConcreteModel:
     if composition.own:
         require_supported(instance)
         require_plain_costs(instance, set(composition.owner))
+        require_linear_totals(instance, composition)
     return instance
 
 

@@ -24,7 +24,10 @@ def resolve(reference: Any) -> BlockFunction:
             f'"{reference}" does not name a block. Write "file.py:name" or "package.module:name".'
         )
     if place.endswith(".py") and not Path(place).is_file():
-        raise InputError(f'the block file "{place}" does not exist. Paths are relative to the scenario file.')
+        raise InputError(
+            f'the block file "{place}" does not exist. A path is relative to the file that names it, or with '
+            "--set to the working directory."
+        )
     try:
         module = _run_file(place) if place.endswith(".py") else importlib.import_module(place)
     except (Exception, SystemExit) as error:

@@ -1,7 +1,9 @@
 """Pyomo can state more than the methods can solve. What they would overlook is refused."""
 
-from v2gpyomo.errors import InputError
+from v2gpyomo.errors import InputError, Problem
+from v2gpyomo.formulation.compose import Composition
 from v2gpyomo.model import pyo
+from v2gpyomo.model.totals import totals_of
 
 _READ = {"Var", "Constraint", "Expression", "Param", "Set", "RangeSet", "SetOf", "Block", "Objective"}
 _IGNORED = {"BuildAction", "BuildCheck", "Suffix"}
@@ -35,3 +37,15 @@ def require_plain_costs(instance: pyo.Block, declared: set[str]) -> None:
             raise InputError(
                 f'"{component.name}" would not count. Use @{role} in the block itself, on its model.'
             )
+
+
+def require_linear_totals(instance: pyo.Block, composition: Composition) -> None:
+    for total in totals_of(instance):
+        if total.share not in composition.owner:
+            raise InputError(f'the total "{total.name}" would not count. Declare it in the block itself.')
+        if any(each.polynomial_degree() not in (0, 1) for each in instance.component(total.share).values()):
+            message = (
+                f'block "{composition.owner[total.share].name}": the total "{total.name}" is not linear. '
+                "Give what is not a variable of its own, with a constraint, and add up that variable."
+            )
+            raise InputError(Problem(message, *composition.line_of(total.share)))

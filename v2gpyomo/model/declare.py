@@ -21,6 +21,7 @@ class Block:
     vectorised: bool = False
     lazy: bool = False
     cut_for: tuple[str, ...] = ()
+    applies: Callable[[Any], Any] | None = None  # whether a scenario has use for it
 
 
 def block(
@@ -29,21 +30,25 @@ def block(
     vectorised: bool = False,
     lazy: bool = False,
     cut_for: tuple[str, ...] = (),
+    applies: Callable[[Any], Any] | None = None,
 ) -> Callable[[BlockFunction], BlockFunction]:
     """Say more about a block. A plain function is a station-level block with these defaults.
 
-    level: "fleet" for a block on `fleet_power[t]`.
+    level: "fleet" for a block on totals, such as `fleet_power[t]`.
     vectorised: every component is indexed by vehicles or stations, and no rule branches on data, so that
         each rule can be evaluated once for the whole fleet.
     lazy: the constraints seldom bind. They are left out until a schedule breaks them.
     cut_for: the constraints follow from these blocks, and only tighten the relaxation. They are left out
         if one of those blocks is dropped, replaced or altered.
+    applies: a function of the scenario. Where it is false, the block is left out.
     """
     if level not in ("station", "fleet"):
         raise ValueError(f'level is "station" or "fleet", not {level!r}')
 
     def mark(function: BlockFunction) -> BlockFunction:
-        function.__dict__["block"] = Block(function, function.__name__, level, vectorised, lazy, cut_for)
+        function.__dict__["block"] = Block(
+            function, function.__name__, level, vectorised, lazy, cut_for, applies
+        )
         return function
 
     return mark

@@ -55,25 +55,33 @@ class Source:
     over: tuple[str, ...] = ()  # a set's own dimensions
     key: Key | None = None
     column: str | None = None
+    labels: bool = False  # a set that is an axis of its own
+    like_station_set: bool = False  # `read` gives the station model and the name of a set in it
+    reach_of: str | None = None  # a total; `read` then says whether its reach is needed
 
     def __deepcopy__(self, memo: dict) -> "Source":
         return self
 
 
-def _sourced(component: Any, source: Source) -> Any:
+def sourced_as(component: Any, source: Source) -> Any:
     component.source = source
     return component
 
 
 def from_scenario(*index: pyo.Set, read: Callable[[Scenario], Any], doc: str | None = None) -> pyo.Param:
     """A parameter from `read(scenario)`: an array with one axis for each dimension of `index`."""
-    return _sourced(pyo.Param(*index, within=pyo.Any, doc=doc), Source(lambda scenario, _: read(scenario)))
+    return sourced_as(pyo.Param(*index, within=pyo.Any, doc=doc), Source(lambda scenario, _: read(scenario)))
+
+
+def label_set(read: Callable[[Scenario], Any], doc: str | None = None, dimen: int = 1) -> pyo.Set:
+    """The labels `read(scenario)`, which are the same at every station."""
+    return sourced_as(pyo.Set(dimen=dimen, doc=doc), Source(lambda scenario, _: read(scenario), labels=True))
 
 
 def scenario_set(*sets: pyo.Set, read: Callable[[Scenario], np.ndarray], doc: str | None = None) -> pyo.Set:
     """The indices of `sets` at which the array `read(scenario)` is true."""
     source = Source(lambda scenario, _: read(scenario), tuple(each.local_name for each in sets))
-    return _sourced(pyo.Set(dimen=len(sets), doc=doc), source)
+    return sourced_as(pyo.Set(dimen=len(sets), doc=doc), source)
 
 
 def scenario_members(
@@ -81,7 +89,7 @@ def scenario_members(
 ) -> pyo.Set:
     """An indexed set. `read(scenario)` gives positions: an array for each set of `index`, and one in `of`."""
     source = Source(lambda scenario, _: read(scenario), tuple(each.local_name for each in (*index, of)))
-    return _sourced(pyo.Set(*index, dimen=1, doc=doc), source)
+    return sourced_as(pyo.Set(*index, dimen=1, doc=doc), source)
 
 
 def _key(
@@ -91,7 +99,7 @@ def _key(
         value = keys.get(declared.name, declared.default)
         return convert(scenario, value) if convert else value
 
-    return _sourced(pyo.Param(*index, within=pyo.Any, doc=doc), Source(read, key=declared))
+    return sourced_as(pyo.Param(*index, within=pyo.Any, doc=doc), Source(read, key=declared))
 
 
 def key(
@@ -139,7 +147,7 @@ def vehicle_column(
 ) -> pyo.Param:
     """A column of vehicles.csv. It holds numbers, unless `default` is text; without one it is required."""
     source = Source(lambda scenario, _: _column(scenario, "vehicles", name, default), column=name)
-    return _sourced(pyo.Param(model.vehicles, within=pyo.Any, doc=doc), source)
+    return sourced_as(pyo.Param(model.vehicles, within=pyo.Any, doc=doc), source)
 
 
 def station_column(
@@ -147,7 +155,7 @@ def station_column(
 ) -> pyo.Param:
     """A column of stations.csv. It holds numbers, unless `default` is text; without one it is required."""
     source = Source(lambda scenario, _: _column(scenario, "stations", name, default), column=name)
-    return _sourced(pyo.Param(model.stations, within=pyo.Any, doc=doc), source)
+    return sourced_as(pyo.Param(model.stations, within=pyo.Any, doc=doc), source)
 
 
 def station_profile(
@@ -161,7 +169,7 @@ def station_profile(
         values = [cell if np.isnan(number) else number for cell, number in zip(cells, numbers, strict=True)]
         return np.array([scenario.profile(value) for value in values])[codes]
 
-    return _sourced(
+    return sourced_as(
         pyo.Param(model.stations, model.steps, within=pyo.Any, doc=doc), Source(read, column=name)
     )
 

@@ -3,6 +3,9 @@
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+import pandas as pd
+
+from v2gpyomo.errors import InputError
 from v2gpyomo.files.folder import whole_folder
 from v2gpyomo.output.writing import write_files
 from v2gpyomo.results.outcome import Outcome
@@ -23,6 +26,14 @@ class Result(Outcome):
 
                 write_report(folder / "report.html", self)
         return Path(out)
+
+    def shadow_prices(self, constraint: str, *, relaxed: bool = False) -> pd.DataFrame:
+        """The duals of a constraint, as `v2gpyomo.shadow_prices` gives them."""
+        if self.pricing is None:
+            raise InputError(
+                "this result did not come from a solve. Use v2gpyomo.shadow_prices(result, name)."
+            )
+        return self.pricing(self, constraint, relaxed=relaxed)
 
     def figure(self, name: str, *, vehicle: str | None = None, region: str | None = None) -> "Figure":
         """One of the report's figures, such as "fleet_power", as a Plotly figure."""

@@ -1,6 +1,7 @@
 """What a solve finds, as data."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -48,6 +49,7 @@ class Outcome:
     # What one more kWh drawn there would cost, by step; with integers, for the problem with them fixed.
     station_price: np.ndarray | None = None
     region_price: np.ndarray | None = None  # the part of that which the limits at and above a region add
+    pricing: Callable[..., pd.DataFrame] | None = None  # the engine's `shadow_prices`, which lies above
     # Further tables, each written as NAME.csv. One named "reserve" takes the place of the plan's.
     extra_tables: dict[str, pd.DataFrame] = field(default_factory=dict)
 

@@ -82,6 +82,11 @@ class SolveOptions(Section):
     workers: int | None = Field(
         default=None, ge=1, description="Processes. Default: by problem size and cores."
     )
+    memory_gb: float | None = Field(
+        default=None,
+        gt=0,
+        description="Most memory for all processes together. Default: 90% of what is free.",
+    )
     threads: int = Field(default=1, ge=1, description="Threads that each solver may use.")
     scheduler: str | None = Field(
         default=None, description="Address of a Dask scheduler to run the stations on."

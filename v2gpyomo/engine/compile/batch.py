@@ -172,7 +172,9 @@ class Batch:
 
     def _compared(self, other: Any, test: np.ufunc, lower: float, upper: float) -> Any:
         if self.terms or getattr(other, "terms", ()):
-            return Relation(self - other, lower, upper)
+            # The way round that Pyomo has it, so that a dual has the same sign in both builds.
+            turned = not self.terms or (upper > 0 and getattr(other, "terms", ()))
+            return Relation(other - self, -upper, -lower) if turned else Relation(self - other, lower, upper)
         return _apply(test, self, other)
 
     def _summed(self, parent: Scope) -> Batch:

@@ -1,6 +1,8 @@
 """The general path: read the coefficients of a concrete Pyomo model."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -8,13 +10,15 @@ import scipy.sparse as sp
 from pyomo.core.expr import numeric_expr as nodes
 from pyomo.repn import generate_standard_repn
 
-from v2gpyomo.engine.compile.part import ABSENT, SCHEDULE, Part, join
+from v2gpyomo.engine.compile.entries import Entries, read_columns
+from v2gpyomo.engine.compile.part import ABSENT, LOCATED, SCHEDULE, Part, join
 from v2gpyomo.engine.compile.program import CORE, CUT, LAZY, NonlinearRow, Program
 from v2gpyomo.errors import InputError
-from v2gpyomo.formulation.compose import Composition, compose, total_cost
+from v2gpyomo.formulation.compose import Composition, compose_stations, total_cost
 from v2gpyomo.formulation.data import ModelData, instantiate, variable_key
 from v2gpyomo.model import pyo
 from v2gpyomo.model.declare import Block
+from v2gpyomo.model.totals import totals_of
 from v2gpyomo.scenario.groups import NOBODY, Group
 
 _OPERATIONS = {
@@ -24,6 +28,7 @@ _OPERATIONS = {
     nodes.PowExpression: "power",
 }
 _FUNCTIONS = ("abs", "exp", "log", "sqrt", "sin", "cos")
+_ONE = "one_for_totals"
 
 
 class Reading:
@@ -118,32 +123,43 @@ class Reading:
 
         return NonlinearRow(tree(expression), np.array(list(used)), lower, upper)
 
-    def columns_of(self, variable: Any, rows: Sequence, length: int) -> np.ndarray:
-        """The columns of a variable over cars or stations and time."""
+    def columns_of(self, variable: Any, rows: Sequence, rest: Sequence[tuple]) -> np.ndarray:
+        """The columns of a variable: a line for each car or station, over the `rest` of its indices."""
         found = {index: self.column[id(each)] for index, each in variable.items()}
-        return np.array([found.get((row, t), ABSENT) for row in rows for t in range(length)], int).reshape(
-            -1, length
-        )
+        return _table(found, rows, rest)
 
-    def as_part(self, model: pyo.Block, group: Group, modes: Any, name_of: Callable | None) -> Part:
+    def as_part(
+        self,
+        model: pyo.Block,
+        group: Group,
+        composition: Composition,
+        name_of: Callable | None,
+        watch: str = "",
+    ) -> Part:
         """The whole model as one group. `name_of` gives the key under which a variable's value is stored."""
-        steps = len(model.steps)
+        steps = [(t,) for t in model.steps]
+        rest = {"energy": [(t,) for t in model.instants]}
+        ids = {table: list(getattr(model, table, ())) for table in ("vehicles", "stations")}
         columns = {}
-        for name, table in SCHEDULE.items():
-            rows = list(getattr(model, table, ()))
-            if rows and model.component(name) is None:
+        for name, table in LOCATED.items():
+            declared = name if name in SCHEDULE else composition.built_in_name(name)
+            variable = model.component(declared) if declared and group is not NOBODY else None
+            if name in SCHEDULE and ids[table] and variable is None:
                 raise InputError(
                     f'no block declares "{name}". A block that replaces another must declare it.'
                 )
-            columns[name] = self.columns_of(
-                model.component(name) if rows else {}, rows, steps + (name == "energy")
-            )
-        power = columns["station_power"]
-        if group is NOBODY:
-            power = np.array([[self.column[id(each)] for each in model.fleet_power.values()]])
-        scheduled = set(np.concatenate([each.ravel() for each in columns.values()]).tolist())
+            if name == "hold" and variable is not None:
+                rest[name] = list(
+                    product(model.component(composition.built_in_name("services")), model.steps)
+                )
+            if name in SCHEDULE or variable is not None:
+                columns[name] = self.columns_of(
+                    {} if variable is None else variable, ids[table], rest.get(name, steps)
+                )
+        scheduled = set(np.concatenate([columns[name].ravel() for name in SCHEDULE]).tolist())
         others = [variable for at, variable in enumerate(self.variables) if name_of and at not in scheduled]
         sizes = (*self.program.matrix.shape[::-1], len(group.vehicles), len(group.stations))
+        modes = getattr(model, "charging", {}) if composition.has("exclusion") else {}
         return Part(
             self.program,
             np.array([(0, 0, 0, 0), sizes]),
@@ -151,10 +167,43 @@ class Reading:
             group.vehicles,
             group.stations,
             columns,
-            power,
-            self.columns_of(modes, list(getattr(model, "vehicles", ())), steps),
+            sp.csc_matrix((0, len(self.program.cost))),
+            self.columns_of(modes, ids["vehicles"], steps),
+            _table(
+                {index: row for row, index in self._rows_of("meter_reading").items()}, ids["stations"], steps
+            ),
             {self.column[id(variable)]: name_of(variable) for variable in others if name_of},
+            self._rows_of(watch),
         )
+
+    def _rows_of(self, name: str) -> dict[int, Any]:
+        return {
+            row: each.index()
+            for row, each in enumerate(self.constraints if name else ())
+            if each.parent_component().local_name == name
+        }
+
+    def shares(self, model: pyo.Block, entries: Entries) -> sp.csc_matrix:
+        """What these stations add to each entry. A constant stands on the column of `_ONE`."""
+        found: list[tuple[int, int, float]] = []
+        for total in totals_of(model):
+            numbers = entries.lookup(total.name) if total.name in entries.numbers else {}
+            for index, share in model.component(total.share).items() if numbers else ():
+                if index not in numbers:
+                    raise InputError(
+                        f'the total "{total.name}" has the index {index} at station {model.stations.first()}, '
+                        "but not at all stations. Index it by a set that is the same everywhere."
+                    )
+                terms = generate_standard_repn(share, quadratic=False)
+                pairs = [*zip(terms.linear_vars, terms.linear_coefs, strict=True)]
+                pairs += [(model.component(_ONE), terms.constant)] if terms.constant else []
+                found += [(numbers[index], self.column[id(each)], value) for each, value in pairs]
+        return entries.matrix(*np.array(found).reshape(-1, 3).T, len(self.program.cost))
+
+
+def _table(found: dict[tuple, int], rows: Sequence, rest: Sequence[tuple]) -> np.ndarray:
+    places = [found.get((row, *index), ABSENT) for row in rows for index in rest]
+    return np.array(places, int).reshape(len(rows), len(rest))
 
 
 def tier_of(composition: Composition, component: str) -> int:
@@ -169,20 +218,51 @@ def read_instance(composition: Composition, data: ModelData) -> tuple[pyo.Concre
         return tier_of(composition, constraint.parent_component().name)
 
     with composition.blaming("the model cannot be compiled"):
+        shares = (each for total in totals_of(model) for each in model.component(total.share).values())
+        if composition.own and any(generate_standard_repn(each).constant for each in shares):
+            model.add_component(_ONE, pyo.Var(bounds=(1, 1)))
         return model, Reading(model, total_cost(model), tier)
 
 
-def compile_group(composition: Composition, data: ModelData, group: Group) -> Part:
+def compile_group(
+    composition: Composition, data: ModelData, group: Group, entries: Entries, watch: str
+) -> Part:
     model, reading = read_instance(composition, data)
-    modes = model.charging if composition.has("exclusion") else {}
     name_of = (lambda variable: variable_key(variable, group.name)) if composition.own else None
-    return reading.as_part(model, group, modes, name_of)
+    part = reading.as_part(model, group, composition, name_of, watch)
+    named = {column: key for column, key in part.named.items() if key[0] != _ONE}
+    return replace(part, shares=reading.shares(model, entries), named=named)
 
 
-def compile_groups(blocks: list[Block], altered: set[str], pieces: list[tuple[ModelData, Group]]) -> Part:
+def compile_groups(
+    blocks: list[Block],
+    altered: set[str],
+    pieces: list[tuple[ModelData, Group]],
+    entries: Entries,
+    watch: str,
+) -> Part:
     """One group after another. It takes blocks, not a model, so that it can be sent to a worker."""
-    composition = compose(blocks, altered)
-    return join([compile_group(composition, data, group) for data, group in pieces])
+    composition = compose_stations(blocks, altered)
+    return join([compile_group(composition, data, group, entries, watch) for data, group in pieces])
+
+
+def compile_fleet_side(
+    composition: Composition, data: ModelData, totals: Sequence[str], watch: str
+) -> tuple[Part, Entries]:
+    """The fleet-level blocks, and the entries of the totals that they read."""
+    model, reading = read_instance(composition, data)
+    part = reading.as_part(model, NOBODY, composition, lambda variable: variable_key(variable, ""), watch)
+
+    def columns(name: str) -> np.ndarray:
+        return np.array([reading.column[id(each)] for each in model.component(name).values()], int)
+
+    read, width = read_columns(part.program), len(part.program.cost)
+    entries = Entries.of(
+        {name: list(model.component(name)) for name in totals}, {name: read[columns(name)] for name in totals}
+    )
+    at = [column for name in entries.numbers for column in columns(name) if read[column]]
+    shares = entries.matrix(np.arange(len(at)), at, np.ones(len(at)), width)
+    return replace(part, shares=shares), entries
 
 
 def _is_convex(hessian: sp.csr_matrix) -> bool:

@@ -1,24 +1,26 @@
 """A whole scenario, compiled: parts of a few stations each, and the fleet's own side."""
 
+from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import reduce
-from itertools import pairwise, starmap
+from itertools import groupby, pairwise, starmap
 from operator import or_
 
 import numpy as np
+import scipy.sparse as sp
 
 from v2gpyomo.engine.compile.batch import NotVectorisedError
-from v2gpyomo.engine.compile.direct import compile_group, compile_groups
+from v2gpyomo.engine.compile.direct import compile_fleet_side, compile_groups
+from v2gpyomo.engine.compile.entries import Entries, reach
 from v2gpyomo.engine.compile.part import Part
-from v2gpyomo.engine.compile.presolve import implied_bounds
-from v2gpyomo.engine.compile.program import Kind
+from v2gpyomo.engine.compile.program import Kind, starts_of
 from v2gpyomo.engine.compile.vectorised import compile_vectorised
 from v2gpyomo.errors import InputError
 from v2gpyomo.formulation.checks import checked_formulation
-from v2gpyomo.formulation.compose import Formulation, formulate
-from v2gpyomo.formulation.data import ModelData, read_data
-from v2gpyomo.scenario.groups import NOBODY, Group, station_groups, well_mixed
+from v2gpyomo.formulation.compose import Formulation
+from v2gpyomo.formulation.data import ModelData, Reach, read_data
+from v2gpyomo.scenario.groups import Group, station_groups, well_mixed
 from v2gpyomo.scenario.scenario import Scenario
 
 # Sizes in car-steps. A part is one solver call: large enough to hide Python's overhead, small enough to
@@ -32,8 +34,11 @@ StarMap = Callable[[Callable, Iterable[tuple]], Iterable]
 @dataclass(frozen=True)
 class CompiledFleet:
     parts: list[Part]  # any run of them is a fair sample of the fleet
-    fleet: Part | None  # the fleet-level blocks, on `fleet_power`
+    fleet: Part | None  # the fleet-level blocks, on the totals
+    entries: Entries = field(default_factory=Entries)
+    units: np.ndarray = field(default_factory=lambda: np.zeros(0))  # of each entry, in its total's unit
     notes: list[str] = field(default_factory=list)
+    loose_costs: bool = False  # helper variables need not be tight, so only the replay knows the cost
 
     @property
     def sides(self) -> list[Part]:
@@ -45,56 +50,112 @@ class CompiledFleet:
 
 
 def compile_fleet(
-    scenario: Scenario, formulation: Formulation | None = None, spread: StarMap = starmap
+    scenario: Scenario, formulation: Formulation | None = None, spread: StarMap = starmap, watch: str = ""
 ) -> CompiledFleet:
-    """`spread` shares out the work where stations must be built one by one."""
+    """`spread` shares out the work where stations are built one by one. `watch` names a constraint to label."""
     formulation = formulation or checked_formulation(scenario)
-    parts, notes = _compile_stations(scenario, formulation, spread)
-    side = formulation.fleet
-    fleet = compile_group(side, read_data(side, scenario), NOBODY) if side else None
-    return CompiledFleet(parts, fleet, notes)
+    fleet, entries = None, Entries()
+    if formulation.fleet:
+        data = read_data(formulation.fleet, scenario, reach_in(scenario, formulation))
+        fleet, entries = compile_fleet_side(
+            formulation.fleet, data, [each.name for each in formulation.totals], watch
+        )
+    parts, notes = _compile_stations(scenario, formulation, entries, spread, watch)
+    return _in_like_units(CompiledFleet(parts, fleet, entries, np.ones(entries.count), notes))
 
 
-def fleet_power_range(scenario: Scenario) -> np.ndarray:
-    """The least and the most that the fleet can draw in each step, whatever its blocks."""
-    parts, _ = _compile_stations(scenario, formulate(scenario.config), starmap)
-    ends = np.sum(
-        [np.array(implied_bounds(part.program))[:, part.power].sum(axis=1) for part in parts], axis=0
+def reach_in(scenario: Scenario, formulation: Formulation) -> Reach:
+    """For a total over the steps: the largest size that it can have, whatever the blocks."""
+
+    def largest(name: str) -> np.ndarray:
+        every = Entries.of({name: list(range(scenario.steps))}, {name: np.ones(scenario.steps, bool)})
+        ends = sum(map(reach, _compile_stations(scenario, formulation, every, starmap, "")[0]), np.zeros(1))
+        if not np.isfinite(ends).all():
+            raise InputError("a fleet that sells above its buy price needs bounds on every power variable.")
+        return np.abs(ends).max(axis=0)
+
+    return largest
+
+
+def _in_like_units(compiled: CompiledFleet) -> CompiledFleet:
+    """Count each entry in the unit of the stations' variables, so that one penalty suits them all."""
+    units = np.zeros(compiled.entries.count)
+    for part in compiled.parts if len(units) else ():
+        moves = np.repeat(part.program.lower < part.program.upper, np.diff(part.shares.indptr))
+        np.maximum.at(units, part.shares.indices[moves], np.abs(part.shares.data[moves]))
+    units[units == 0] = 1.0
+    if compiled.fleet is None or (units == 1).all():
+        return compiled
+    *parts, fleet = (
+        replace(each, shares=(sp.diags(1 / units) @ each.shares).tocsc()) for each in compiled.sides
     )
-    if not np.isfinite(ends).all():
-        raise InputError("a fleet that sells above its buy price needs bounds on every power variable.")
-    return ends
+    return replace(compiled, parts=parts, fleet=fleet, units=units)
 
 
 def _compile_stations(
-    scenario: Scenario, formulation: Formulation, spread: StarMap
+    scenario: Scenario, formulation: Formulation, entries: Entries, spread: StarMap, watch: str
 ) -> tuple[list[Part], list[str]]:
     station, data = formulation.station, read_data(formulation.station, scenario)
-    groups = well_mixed(scenario, station_groups(scenario))
+    keyed = [
+        data.members[each.members].values
+        for each in formulation.totals
+        if each.keyed and each.name in entries.numbers
+    ]
+    families = _families(well_mixed(scenario, station_groups(scenario)), keyed)
+    groups, part_cars = [group for family in families for group in family], PART_SIZE / scenario.steps
+    firsts = starts_of(list(map(len, families)))
+    runs = [
+        (at + start, at + end)
+        for at, family in zip(firsts, families, strict=False)
+        for start, end in _runs(family, part_cars)
+    ]
     reasons = [
         f'block "{block.name}" is not declared vectorised' for block in station.blocks if not block.vectorised
     ]
     if not reasons:
         try:
-            return list(_vectorised_parts(formulation, data, groups)), []
+            return list(_vectorised_parts(formulation, data, groups, runs, entries, watch)), []
         except NotVectorisedError as error:
             reasons = [f"the fast build refused {error}"]
-    jobs = (
-        (station.blocks, station.altered, [(data.take(g.vehicles, g.stations), g) for g in groups[start:end]])
-        for start, end in _runs(groups, PART_SIZE / scenario.steps)
-    )
+    pieces = ([(data.take(g.vehicles, g.stations), g) for g in groups[start:end]] for start, end in runs)
+    jobs = ((station.blocks, station.altered, each, entries, watch) for each in pieces)
     return list(spread(compile_groups, jobs)), [f"Stations were built one by one: {reasons[0]}."]
 
 
-def _vectorised_parts(formulation: Formulation, data: ModelData, groups: list[Group]) -> Iterator[Part]:
-    steps = len(data.labels["steps"])
-    for start, end in _runs(groups, BATCH_SIZE / steps):
-        batch = groups[start:end]
+def _families(groups: list[Group], memberships: list[np.ndarray]) -> list[list[Group]]:
+    """Groups that count for the same keys, such as a region's. No part mixes them, so each can be tied alone."""
+    keys: dict[int, list] = defaultdict(list)
+    for total, (key, station) in enumerate(memberships):
+        for each, at, size in zip(
+            key.tolist(), station.tolist(), np.bincount(key)[key].tolist(), strict=True
+        ):
+            keys[at].append((total, -size, each))
+
+    def family(group: Group) -> list:
+        return sorted({key for at in group.stations.tolist() for key in keys[at]})
+
+    return (
+        [list(each) for _, each in groupby(sorted(groups, key=family), family)] if memberships else [groups]
+    )
+
+
+def _vectorised_parts(
+    formulation: Formulation,
+    data: ModelData,
+    groups: list[Group],
+    runs: list[tuple[int, int]],
+    entries: Entries,
+    watch: str,
+) -> Iterator[Part]:
+    size = BATCH_SIZE // PART_SIZE
+    for chosen in (runs[at : at + size] for at in range(0, len(runs), size)):
+        first = chosen[0][0]
+        batch = groups[first : chosen[-1][1]]
         rows = (
             np.concatenate([getattr(group, axis) for group in batch]) for axis in ("vehicles", "stations")
         )
-        whole = compile_vectorised(formulation.station, data.take(*rows), batch)
-        yield from starmap(whole.groups, _runs(batch, PART_SIZE / steps))
+        whole = compile_vectorised(formulation.station, data.take(*rows), batch, entries, watch)
+        yield from (whole.groups(start - first, end - first) for start, end in chosen)
 
 
 def _runs(groups: list[Group], cars: float) -> list[tuple[int, int]]:

@@ -2,8 +2,10 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from typing import Any, NamedTuple
 
 import numpy as np
+import scipy.sparse as sp
 
 from v2gpyomo.engine.compile.program import Program, stack, starts_of
 
@@ -15,8 +17,18 @@ SCHEDULE = {
     "shortfall": "vehicles",
     "station_power": "stations",
 }
+# Those too, and variables of built-in blocks that not every scenario has.
+LOCATED = SCHEDULE | {"curtailed": "stations", "hold": "vehicles", "spare": "vehicles"}
 ABSENT = -1
 COLUMNS, ROWS, VEHICLES, STATIONS = range(4)
+
+
+class Ties(NamedTuple):
+    """For each entry of the totals, in a problem that holds stations and the fleet's side."""
+
+    rows: np.ndarray  # counted from the first tying row
+    columns: np.ndarray  # the fleet's variable
+    waiting: np.ndarray  # its row is left out until a limit on it is broken
 
 
 @dataclass(frozen=True)
@@ -28,14 +40,21 @@ class Part:
     constants: np.ndarray  # of the objective, by group
     vehicles: np.ndarray  # positions in the scenario
     stations: np.ndarray
-    columns: dict[str, np.ndarray]  # for each of SCHEDULE: car or station by step, ABSENT where there is none
-    power: np.ndarray  # the columns that add up to fleet power, by anything and step
+    columns: dict[str, np.ndarray]  # of `LOCATED`: car or station by step, ABSENT where there is none
+    shares: sp.csc_matrix  # entries of totals by columns: what the part adds, or on the fleet's side, reads
     modes: np.ndarray  # like `columns`: the binaries that only choose between charging and discharging
+    meters: np.ndarray  # station by step: the row that reads the meter
     named: dict[int, tuple[str, str, str]] = field(default_factory=dict)  # other columns worth storing
+    watched: dict[int, Any] = field(default_factory=dict)  # the index of each row of one constraint
+    ties: Ties | None = None
 
     @property
     def group_count(self) -> int:
         return len(self.constants)
+
+    @property
+    def steps(self) -> int:
+        return self.meters.shape[1]
 
     @property
     def mode_count(self) -> int:
@@ -44,6 +63,11 @@ class Part:
     @property
     def tying_rows(self) -> int:
         return len(self.program.row_lower) - int(self.starts[-1, ROWS])
+
+    def tying_matrix(self) -> sp.csr_matrix:
+        """The tying row of each entry."""
+        assert self.ties is not None
+        return self.program.matrix[self.starts[-1, ROWS] + self.ties.rows]
 
     def group_of(self, axis: int) -> np.ndarray:
         """The group of each column, row, vehicle or station."""
@@ -59,10 +83,6 @@ class Part:
     def groups(self, first: int, end: int) -> "Part":
         """Some consecutive groups, untied from the rest."""
         columns, rows, vehicles, stations = map(slice, self.starts[first], self.starts[end])
-
-        def own(indices: np.ndarray) -> np.ndarray:
-            return indices[(columns.start <= indices) & (indices < columns.stop)] - columns.start
-
         tables = {"vehicles": vehicles, "stations": stations}
         return Part(
             self.program.diagonal_block(columns, rows),
@@ -71,12 +91,14 @@ class Part:
             self.vehicles[vehicles],
             self.stations[stations],
             {
-                name: _shift(each[tables[SCHEDULE[name]]], -columns.start)
+                name: _shift(each[tables[LOCATED[name]]], -columns.start)
                 for name, each in self.columns.items()
             },
-            own(self.power).reshape(-1, self.power.shape[1]),
+            self.shares[:, columns],
             _shift(self.modes[vehicles], -columns.start),
-            {at - columns.start: key for at, key in self.named.items() if columns.start <= at < columns.stop},
+            _shift(self.meters[stations], -rows.start),
+            _within(self.named, columns),
+            _within(self.watched, rows),
         )
 
 
@@ -85,6 +107,7 @@ def join(parts: Sequence[Part]) -> Part:
     if len(parts) == 1:
         return parts[0]
     placed = list(zip(parts, starts_of([len(part.program.cost) for part in parts]), strict=False))
+    below = list(zip(parts, starts_of([len(part.program.tier) for part in parts]), strict=False))
     sizes = np.concatenate([np.diff(part.starts, axis=0) for part in parts])
     return Part(
         stack([part.program for part in parts]),
@@ -92,11 +115,20 @@ def join(parts: Sequence[Part]) -> Part:
         np.concatenate([part.constants for part in parts]),
         np.concatenate([part.vehicles for part in parts]),
         np.concatenate([part.stations for part in parts]),
-        {name: np.vstack([_shift(part.columns[name], at) for part, at in placed]) for name in SCHEDULE},
-        np.vstack([part.power + at for part, at in placed]),
+        {
+            name: np.vstack([_shift(part.columns[name], at) for part, at in placed if name in part.columns])
+            for name in parts[0].columns
+        },
+        sp.hstack([part.shares for part in parts], format="csc"),
         np.vstack([_shift(part.modes, at) for part, at in placed]),
+        np.vstack([_shift(part.meters, at) for part, at in below]),
         {column + at: key for part, at in placed for column, key in part.named.items()},
+        {row + at: index for part, at in below for row, index in part.watched.items()},
     )
+
+
+def _within(labels: dict[int, Any], span: slice) -> dict[int, Any]:
+    return {at - span.start: label for at, label in labels.items() if span.start <= at < span.stop}
 
 
 def _shift(columns: np.ndarray, by: int) -> np.ndarray:

@@ -10,6 +10,7 @@ from v2gpyomo.engine.compile.program import Program, starts_of
 
 _SAME = 1e-9
 _BROKEN = 1e-6
+_HOLDS = 1e-4
 _PASSES = 2
 
 
@@ -21,10 +22,24 @@ class Reduced:
     columns: np.ndarray  # those that remain
     rows: np.ndarray
     fixed: np.ndarray  # the others' values, and 0 for those that remain
+    bounding: tuple[tuple[np.ndarray, ...], ...] = ()  # by pass, rows that became bounds: row, column, value
 
     def expand(self, x: np.ndarray) -> np.ndarray:
         full = self.fixed.copy()
         full[self.columns] = x
+        return full
+
+    def all_duals(self, program: Program, x: np.ndarray, duals: np.ndarray) -> np.ndarray:
+        """A row that became a bound, and holds its column, takes that column's reduced cost."""
+        full = np.zeros(len(program.tier))
+        full[self.rows] = duals
+        gradient, activity, across = program.gradient(x), program.matrix @ x, program.matrix.T
+        for row, column, value in reversed(self.bounding):
+            dual = (gradient - across @ full)[column] / value
+            side = np.where(dual > 0, program.row_lower[row], program.row_upper[row])
+            holding = np.flatnonzero(np.abs(activity[row] - side) <= _HOLDS)[::-1]
+            last = holding[np.unique(column[holding], return_index=True)[1]]
+            full[row[last]] = dual[last]
         return full
 
     def objective_of(self, program: Program) -> Program:
@@ -52,7 +67,7 @@ def presolve(
     row, column, value = row[wanted], matrix.indices[wanted], matrix.data[wanted]
     rows, removable = rows.copy(), np.arange(height) < height - protected_rows
     row_lower, row_upper = program.row_lower, program.row_upper
-    pinned = np.zeros(size, bool)
+    pinned, bounding = np.zeros(size, bool), []
     for nonlinear in program.nonlinear:
         pinned[nonlinear.columns] = True
 
@@ -75,6 +90,7 @@ def presolve(
         np.maximum.at(lower, column[single], np.minimum(*ends))
         np.minimum.at(upper, column[single], np.maximum(*ends))
         rows[row[single]] = False
+        bounding.append((row[single], column[single], value[single]))
         row, column, value = row[~single], column[~single], value[~single]
 
     ends = value * lower[column], value * upper[column]
@@ -88,7 +104,8 @@ def presolve(
         entries = sp.csr_matrix((value[own], (row[own], column[own])), shape=matrix.shape)
         fix_forced(entries, np.column_stack([row_lower, row_upper]), lower, upper, np.flatnonzero(forced))
         narrower = replace(program, lower=lower, upper=upper)
-        return presolve(narrower, rows, priced=priced, protected_rows=protected_rows, forcing=False)
+        further = presolve(narrower, rows, priced=priced, protected_rows=protected_rows, forcing=False)
+        return further and replace(further, bounding=(*bounding, *further.bounding))
     rows &= ~empty & ~(removable & (least >= row_lower) & (most <= row_upper))
     row, column, value = (each[rows[row]] for each in (row, column, value))
 
@@ -114,7 +131,7 @@ def presolve(
         tier=program.tier[rows],
         nonlinear=tuple(replace(each, columns=position[each.columns]) for each in program.nonlinear),
     )
-    reduced = Reduced(smaller, np.flatnonzero(keep), np.flatnonzero(rows), fixed)
+    reduced = Reduced(smaller, np.flatnonzero(keep), np.flatnonzero(rows), fixed, tuple(bounding))
     return replace(reduced, program=reduced.objective_of(program))
 
 

@@ -46,7 +46,14 @@ class Table:
 
 
 class ParamTable(Table):
-    def __getitem__(self, index: Any) -> Batch:
+    def __getitem__(self, index: Any) -> Batch | float:
+        fixed = index if isinstance(index, tuple) else (index,)
+        if (
+            len(fixed) == len(self.axes)
+            and not set(self.axes) & set(IDS)
+            and all(type(each) is int and each >= 0 for each in fixed)
+        ):
+            return float(self.values[fixed])
         scope, positions = _locate(index, self.axes)
         return Batch(scope, self.values[positions].astype(float, copy=False))
 
@@ -89,3 +96,13 @@ class MemberTable:
         members = self.members[self.starts[cells][up] + np.arange(len(up)) - starts_of(counts)[up]]
         scope.open_sums += 1
         return iter([index_batch(Scope(len(up), scope.bounds, scope, up), members, self.axes[-1])])
+
+
+class AtStation:
+    """What a total's rule is given: all stations as one, and the cars that start there."""
+
+    def __init__(self, m: Any, station: Batch) -> None:
+        self._m, self.stations = m, [station]
+
+    def __getattr__(self, name: str) -> Any:
+        return self._m.based[self.stations[0]] if name == "vehicles" else getattr(self._m, name)

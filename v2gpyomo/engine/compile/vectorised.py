@@ -3,7 +3,7 @@
 It reads the same rules as `direct`, and gives the same matrices. Whatever it cannot do exactly, it refuses.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from types import SimpleNamespace
 from typing import Any
 
@@ -12,18 +12,29 @@ import scipy.sparse as sp
 
 from v2gpyomo.engine.compile.batch import Batch, NotVectorisedError, Relation, Scope
 from v2gpyomo.engine.compile.direct import tier_of
-from v2gpyomo.engine.compile.part import ABSENT, SCHEDULE, Part
+from v2gpyomo.engine.compile.entries import Entries
+from v2gpyomo.engine.compile.part import ABSENT, LOCATED, SCHEDULE, Part
 from v2gpyomo.engine.compile.program import Program, diagonal, starts_of
-from v2gpyomo.engine.compile.stand_in import IDS, MemberTable, ParamTable, RuleTable, VarTable, index_batch
+from v2gpyomo.engine.compile.stand_in import (
+    IDS,
+    AtStation,
+    MemberTable,
+    ParamTable,
+    RuleTable,
+    VarTable,
+    index_batch,
+)
 from v2gpyomo.formulation.compose import Composition
 from v2gpyomo.formulation.data import ModelData, index_names, index_text
 from v2gpyomo.model import pyo
 from v2gpyomo.scenario.groups import Group
 
 
-def compile_vectorised(composition: Composition, data: ModelData, groups: Sequence[Group]) -> Part:
+def compile_vectorised(
+    composition: Composition, data: ModelData, groups: Sequence[Group], entries: Entries, watch: str
+) -> Part:
     """`data` holds these groups' cars and stations, in the groups' order."""
-    builder = _Builder(data, groups)
+    builder = _Builder(data, groups, entries)
     for name, component in composition.model.component_map().items():
         try:
             with np.errstate(all="ignore"):
@@ -32,11 +43,11 @@ def compile_vectorised(composition: Composition, data: ModelData, groups: Sequen
             raise NotVectorisedError(
                 f'"{name}" of block "{composition.owner[name].name}": {error}'
             ) from error
-    return builder.finish(composition)
+    return builder.finish(composition, watch)
 
 
 class _Builder:
-    def __init__(self, data: ModelData, groups: Sequence[Group]) -> None:
+    def __init__(self, data: ModelData, groups: Sequence[Group], totals: Entries) -> None:
         self.data, self.groups, self.m = data, groups, SimpleNamespace()
         self.sizes = {axis: [len(getattr(group, axis)) for group in groups] for axis in IDS}
         self.group_of = {axis: np.repeat(np.arange(len(groups)), self.sizes[axis]) for axis in IDS}
@@ -45,10 +56,16 @@ class _Builder:
         self.rows: list[tuple[np.ndarray, ...]] = []  # group, lower, upper, tier
         self.entries: list[tuple[np.ndarray, ...]] = []  # row, column, value
         self.costs: list[tuple[np.ndarray, Batch]] = []
+        self.totals, self.shares = totals, [(np.zeros(0, int),) * 3]  # entry, column, value
+        self.row_places: dict[
+            str, tuple[int, dict[str, np.ndarray]]
+        ] = {}  # a constraint's first row, and index
 
     def add(self, name: str, component: Any, tier: int) -> None:
         data = self.data
-        if name in data.labels or not component.active:
+        if name in data.labels and name not in (*IDS, "steps", "instants"):
+            setattr(self.m, name, range(len(data.labels[name])))  # short, so that a rule may loop over it
+        if name in data.labels or not component.active or hasattr(component, "of_total"):
             return
         if name in data.params:
             axes, values = data.params[name].axes, data.params[name].values
@@ -73,7 +90,9 @@ class _Builder:
         elif component.ctype is pyo.Var:
             self._add_columns(name, component)
         elif component.ctype is pyo.Constraint:
-            self._add_rows(component, tier)
+            self._add_rows(name, component, tier)
+        elif hasattr(component, "total"):
+            self._add_shares(component)
         elif component.ctype is pyo.Expression:
             setattr(self.m, name, RuleTable(lambda index: component._rule(self.m, index)))
             if getattr(component, "role", None) == "cost":
@@ -102,7 +121,7 @@ class _Builder:
         self.columns.append((self._groups(positions), lower, upper, np.full(len(lower), step == 1)))
         setattr(self.m, name, VarTable(tuple(positions), self._table(positions, numbers, ABSENT)))
 
-    def _add_rows(self, constraint: Any, tier: int) -> None:
+    def _add_rows(self, name: str, constraint: Any, tier: int) -> None:
         positions, index = self._indices(index_names(constraint))
         if not index[0].scope.size:
             return
@@ -113,6 +132,7 @@ class _Builder:
         first, constant = sum(len(each[0]) for each in self.rows), body.constant + np.zeros(body.scope.size)
         if not np.isfinite(constant).all():
             raise NotVectorisedError("it holds a number that is not finite")
+        self.row_places[name] = first, positions
         tiers = np.full(len(constant), tier, np.int8)
         self.rows.append(
             (self._groups(positions), relation.lower - constant, relation.upper - constant, tiers)
@@ -121,6 +141,32 @@ class _Builder:
             if len(term.columns) > 1:
                 raise NotVectorisedError("it is not linear")
             self.entries.append((first + body.rows_of(term), term.columns[0], term.coefficients))
+
+    def _add_shares(self, share: Any) -> None:
+        """A total's rule is given one station at a time, and each counts for all its keys."""
+        total, stations = share.total, len(self.data.labels["stations"])
+        if total.takes_key:
+            raise NotVectorisedError("it takes its key")
+        positions, index = self._indices(["stations", *index_names(share)[total.keyed :]])
+        batch = self._batch(total.rule(AtStation(self.m, index[0]), *index[1:]), index)
+        if any(len(term.columns) > 1 for term in batch.terms) or np.any(batch.constant):
+            raise NotVectorisedError("it is not a sum of variables")
+        if total.name not in self.totals.numbers:
+            return
+        length = batch.scope.size // stations
+        keys, members = (
+            self.data.members[total.members].values
+            if total.keyed
+            else (np.zeros(stations, int), np.arange(stations))
+        )
+        within = np.arange(length)
+        entry = self.totals.numbers[total.name][keys[:, None] * length + within].ravel()
+        adding = self.totals.matrix(
+            entry, (members[:, None] * length + within).ravel(), np.ones(len(entry)), batch.scope.size
+        )
+        for term in batch.terms:
+            added = adding[:, batch.rows_of(term)].tocoo()
+            self.shares.append((added.row, term.columns[0][added.col], term.coefficients[added.col]))
 
     def _indices(self, sets: Sequence[str]) -> tuple[dict[str, np.ndarray], tuple[Batch, ...]]:
         """Every index of a product of sets: as positions by axis, and as arguments for a rule."""
@@ -152,6 +198,9 @@ class _Builder:
             raise NotVectorisedError("it uses a variable as a number")
         return batch.constant + np.zeros(batch.scope.size)
 
+    def _labels(self, positions: dict[str, np.ndarray]) -> Iterator[tuple]:
+        return zip(*(self.data.labels[axis][at].tolist() for axis, at in positions.items()), strict=True)
+
     def _shape(self, axes: Any) -> tuple[int, ...]:
         return tuple(len(self.data.labels[axis]) for axis in axes)
 
@@ -175,7 +224,7 @@ class _Builder:
                 total += len(columns) * np.bincount(place[columns[0]], coefficients, len(place))
         return linear, squares, constants
 
-    def finish(self, composition: Composition) -> Part:
+    def finish(self, composition: Composition, watch: str) -> Part:
         """Sort columns and rows by group, so that each group is a diagonal block."""
         place, column_sizes, (lower, upper, integer) = _by_group(self.columns, len(self.groups))
         row_place, row_sizes, (row_lower, row_upper, tier) = _by_group(self.rows, len(self.groups))
@@ -195,13 +244,25 @@ class _Builder:
         named = {}
         for name in variables.keys() - SCHEDULE.keys() if composition.own else ():
             at = dict(zip(variables[name].axes, np.nonzero(placed[name] != ABSENT), strict=True))
-            labels = zip(*(self.data.labels[axis][at[axis]].tolist() for axis in at), strict=True)
             for number, group, label in zip(
-                placed[name][tuple(at.values())], self._groups(at), labels, strict=True
+                placed[name][tuple(at.values())], self._groups(at), self._labels(at), strict=True
             ):
                 named[int(number)] = (name, self.groups[group].name, index_text(label))
         if not SCHEDULE.keys() <= placed.keys():
             raise NotVectorisedError("a variable of the schedule is missing")
+        located = {
+            name: placed.get(name if name in SCHEDULE else composition.built_in_name(name) or "")
+            for name in LOCATED
+        }
+        entry, column, value = map(np.concatenate, zip(*self.shares, strict=True))
+        meters, watched = np.full_like(placed["station_power"], ABSENT), {}
+        if "meter_reading" in self.row_places:
+            first, at = self.row_places["meter_reading"]
+            meters[tuple(at.values())] = row_place[first : first + len(at["stations"])]
+        if watch in self.row_places:
+            first, at = self.row_places[watch]
+            labels = (index if len(index) > 1 else index[0] for index in self._labels(at))
+            watched = dict(zip(row_place[first:].tolist(), labels, strict=False))
         sizes: list[Any] = [column_sizes, row_sizes, *self.sizes.values()]
         return Part(
             Program(cost, lower, upper, integer, matrix, row_lower, row_upper, tier, hessian),
@@ -209,10 +270,16 @@ class _Builder:
             constants,
             np.concatenate([group.vehicles for group in self.groups]),
             np.concatenate([group.stations for group in self.groups]),
-            {name: placed[name] for name in SCHEDULE},
-            placed["station_power"],
+            {
+                name: each.reshape(len(each), np.prod(each.shape[1:]))
+                for name, each in located.items()
+                if each is not None
+            },
+            self.totals.matrix(entry, place[column], value, len(place)),
             modes,
+            meters,
             dict(sorted(named.items())),
+            watched,
         )
 
 

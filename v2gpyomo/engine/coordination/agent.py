@@ -1,4 +1,4 @@
-"""A part at its worker. It is sent a price, and answers with a power profile."""
+"""A part at its worker. It is sent a price, and answers with its share of the totals."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from v2gpyomo.engine.clock import OutOfTimeError
+from v2gpyomo.engine.compile.entries import reach, share_limits
 from v2gpyomo.engine.compile.part import Part
-from v2gpyomo.engine.compile.presolve import implied_bounds
 from v2gpyomo.engine.compile.program import Program, diagonal
 from v2gpyomo.engine.integers.rounding import Rounding
 from v2gpyomo.engine.integers.settling import settle
@@ -20,21 +20,23 @@ from v2gpyomo.engine.solvers.toolbox import Toolbox
 if TYPE_CHECKING:
     from v2gpyomo.scenario.options import SolveOptions
 
+_CAR_SWING = 20.0  # kW, from discharging to charging
+
 
 @dataclass(frozen=True)
 class Reply:
     """One part's answer, or the sum of many."""
 
-    power: np.ndarray
+    totals: np.ndarray
     cost: float  # the stations' own
-    bound: float  # on their cost plus price times power
+    bound: float  # on their cost plus price times totals
     broken: int  # groups that are no valid schedule
     error: float  # the largest min(charge, discharge) [kW]
     pull: float = 0.0  # the squared force of the ADMM penalty: the dual residual
 
     def __add__(self, other: "Reply") -> "Reply":
         return Reply(
-            self.power + other.power,
+            self.totals + other.totals,
             self.cost + other.cost,
             self.bound + other.bound,
             self.broken + other.broken,
@@ -58,15 +60,10 @@ def unless_out_of_time(method: Callable[..., Any]) -> Callable[..., Any]:
 
 class Agent:
     def __init__(
-        self,
-        part: Part,
-        toolbox: Toolbox,
-        options: "SolveOptions",
-        cars: np.ndarray,
-        point: Point | None = None,
+        self, part: Part, toolbox: Toolbox, options: "SolveOptions", point: Point | None = None
     ) -> None:
-        """`cars`: how many are at each of the part's stations in each step. `point`: where to start from."""
-        self.part, self.toolbox, self.options, self.cars, self.point = part, toolbox, options, cars, point
+        """`point`: where to start from."""
+        self.part, self.toolbox, self.options, self.point = part, toolbox, options, point
         self.rough = options.gap / 20  # a gap for one part that the fleet does not feel
         self.best: Point | None = None
 
@@ -75,15 +72,15 @@ class Agent:
         return Subproblem(self.part, self.toolbox)
 
     @cached_property
-    def limits(self) -> np.ndarray:
-        """The least and the most that each station can draw in each step."""
-        return np.array(implied_bounds(self.part.program))[:, self.part.power]
+    def column(self) -> np.ndarray:
+        """Of each term of the part's shares."""
+        return np.repeat(np.arange(self.part.shares.shape[1]), np.diff(self.part.shares.indptr))
 
     @cached_property
-    def share(self) -> np.ndarray:
-        """How much of the fleet's adjustment each station takes in each step: its rho is rho / share."""
-        free = self.limits[1] - self.limits[0] > 1e-9
-        return free * (np.maximum(self.cars, 1.0) if self.options.admm.scale_rho else 1.0)
+    def cars(self) -> np.ndarray:
+        """How many cars' worth each term can move. It takes that much of the fleet's adjustment."""
+        swing = np.nan_to_num(np.diff(share_limits(self.part), axis=0)[0], posinf=_CAR_SWING)
+        return (swing > 1e-9) * (np.maximum(swing / _CAR_SWING, 0.5) if self.options.admm.scale_rho else 1.0)
 
     @unless_out_of_time
     def start(self, price: np.ndarray) -> Reply:
@@ -98,30 +95,29 @@ class Agent:
         self.strategy: Strategy = STRATEGIES[self.options.complementarity](
             self.problem, self.options.admm, self.point
         )
-        self.target, self.price, self.last_rho = self.point.x[self.part.power], price, 0.0
+        self.target, self.price, self.last_rho = self._terms(self.point.x), price, 0.0
         self.problem.forget()
         return self._reply(replace(self.point, bound=self.relaxed.bound))
 
     @unless_out_of_time
     def step(self, price: np.ndarray, rho: float) -> Reply:
-        """The station step (19) and (20). Its target is the last power, less its share of the price step."""
+        """The station step (19) and (20). Its target is the last answer, less its share of the price step."""
         assert self.point is not None
-        admm, power, last = self.options.admm, self.part.power, self.point.x
-        give = self.share / (self.last_rho or rho) if rho else 0.0
-        target = self.target - give * (price - self.price)
-        weights, centre = np.zeros((2, len(last)))
-        stiffness = np.divide(rho, self.share, out=np.zeros(power.shape), where=self.share > 0)
-        weights[power], centre[power] = stiffness, target
-        if admm.damping:
-            moved = np.concatenate(self.problem.pairs())
-            weights[moved], centre[moved] = admm.damping, last[moved]
-        objective = self._at(price).plus(-weights * centre, diagonal(weights) if weights.any() else None)
+        admm, shares, last = self.options.admm, self.part.shares, self.point.x
+        give = self.cars / (self.last_rho or rho) if rho else 0.0
+        target = self.target - give * (price - self.price)[shares.indices]
+        stiffness = np.divide(rho, self.cars, out=np.zeros(len(target)), where=self.cars > 0)
+        weights = np.bincount(self.column, stiffness * shares.data**2, len(last)).astype(float)
+        pull = np.bincount(self.column, stiffness * shares.data * target, len(last)).astype(float)
+        moved = np.concatenate(self.problem.pairs())
+        weights[moved] += admm.damping
+        pull[moved] += admm.damping * last[moved]
+        objective = self._at(price).plus(-pull, diagonal(weights) if weights.any() else None)
         self.point = self.strategy.solve(objective)
 
-        drawn = self.point.x[power]
-        self.target, self.price = target + admm.relaxation * (drawn - target), price
-        self.last_rho = rho
-        return self._reply(self.point, pull=float((self.share * (stiffness * (drawn - target)) ** 2).sum()))
+        miss = self._terms(self.point.x) - target
+        self.target, self.price, self.last_rho = target + admm.relaxation * miss, price, rho
+        return self._reply(self.point, pull=float((self.cars * (stiffness * miss) ** 2).sum()))
 
     @unless_out_of_time
     def bound(self, price: np.ndarray) -> Reply:
@@ -141,11 +137,11 @@ class Agent:
         assert self.point is not None
         self.strategy = Rounding(self.problem, self.point, in_turns, coupled)
 
-    def shares(self) -> np.ndarray:
-        return self.share.sum(axis=0)
+    def size(self) -> np.ndarray:
+        return np.bincount(self.part.shares.indices, self.cars, self.part.shares.shape[0])
 
     def reach(self) -> np.ndarray:
-        return self.limits.sum(axis=1)
+        return reach(self.part)
 
     def keep(self) -> None:
         self.best = self.point
@@ -154,15 +150,16 @@ class Agent:
         """The point that was kept, or else the last, and the solvers that were used."""
         return self.best or self.point, self.toolbox.used
 
+    def _terms(self, x: np.ndarray) -> np.ndarray:
+        return self.part.shares.data * x[self.column]
+
     def _at(self, price: np.ndarray) -> Program:
-        cost = np.zeros(len(self.part.program.cost))
-        cost[self.part.power] = price
-        return self.part.program.plus(cost)
+        return self.part.program.plus(price @ self.part.shares)
 
     def _reply(self, point: Point, pull: float = 0.0) -> Reply:
         constant = self.part.constants.sum()
         return Reply(
-            power=point.x[self.part.power].sum(axis=0),
+            totals=self.part.shares @ point.x,
             cost=self.part.program.value(point.x) + constant,
             bound=point.bound + constant,
             broken=int(point.broken.sum()),

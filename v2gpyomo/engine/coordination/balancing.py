@@ -1,12 +1,11 @@
 """A few parts solved together with the fleet's side, to finish ADMM."""
 
-from dataclasses import replace
 from math import inf
 
 import numpy as np
 
-from v2gpyomo.engine.coordination.run import AUTO_NODES, Run
-from v2gpyomo.engine.coordination.tying import tie, untie
+from v2gpyomo.engine.coordination.task import AUTO_NODES, Schedule, Standing, Task
+from v2gpyomo.engine.coordination.tying import limit_rows, tie, total_columns, untie
 from v2gpyomo.engine.integers.rounding import round_and_improve
 from v2gpyomo.engine.integers.settling import settle
 from v2gpyomo.engine.integers.subproblem import InfeasibleError, Point, Subproblem
@@ -14,41 +13,59 @@ from v2gpyomo.engine.integers.subproblem import InfeasibleError, Point, Subprobl
 _BALANCING_PARTS = 4
 
 
-def balance(run: Run) -> None:
+def balance(task: Task, standing: Standing) -> Standing:
     """ADMM meets the fleet's rows only in the limit. Let a few parts close the rest, or more if need be."""
-    points = [point for point in run.points if point is not None]
-    powers = [point.x[part.power].sum(axis=0) for part, point in zip(run.parts, points, strict=True)]
-    costs = [part.group_costs(point.x).sum() for part, point in zip(run.parts, points, strict=True)]
-    count = _BALANCING_PARTS
+    points = [point for point in standing.best.points if point is not None]
+    shares, count = task.shares_of(points), _BALANCING_PARTS
     while True:
-        parts = run.parts[:count]
-        problem = Subproblem(tie(parts, run.fleet, others=sum(powers[count:], 0.0)), run.toolbox)
+        chosen = _few_of_each(task, shares.sum(axis=0), count)
+        parts, others = [task.parts[at] for at in chosen], np.delete(shares, chosen, axis=0).sum(axis=0)
+        problem = Subproblem(tie(parts, task.fleet, others), task.toolbox)
         try:
-            point = _from_current_modes(run, problem, points[:count])
+            point = _from_current_modes(
+                task, standing, problem, [points[at] for at in chosen], shares.sum(axis=0)
+            )
             break
         except InfeasibleError:
-            if count >= len(run.parts):
+            if count >= len(task.parts):
                 raise
             count *= 4
-    value = point.value + problem.part.constants.sum() + sum(costs[count:])
-    if value < run.value and all(each.valid for each in points[count:]):
-        shares, run.fleet_x = untie(point, parts)
-        run.points, run.value = [*shares, *points[count:]], value
-    run.record("balance", run.value, 0.0)
+    found, fleet_x = untie(point, parts)
+    for at, each in zip(chosen, found, strict=True):
+        points[at] = each
+    if all(each.valid for each in points):
+        standing = standing.offered(Schedule(points, fleet_x, task.cost_of(Schedule(points, fleet_x))))
+    return standing.logged("balance", standing.best.value)
 
 
-def _from_current_modes(run: Run, problem: Subproblem, points: list[Point]) -> Point:
-    if run.fleet and run.fleet.program.kind.integer:  # rounding the fleet's own integers can cost a lot
-        relaxed = problem.relax(problem.part.program)
-        return settle(problem, problem.part.program, relaxed, run.tolerance(relaxed.value) / 2, AUTO_NODES)
-    program, stations = problem.part.program, np.concatenate([point.x for point in points])
-    x = np.r_[stations, np.zeros(len(program.cost) - len(stations))]
+def _few_of_each(task: Task, totals: np.ndarray, count: int) -> list[int]:
+    """The first parts, and the first of those that add to each limit that is broken."""
+    chosen = set(range(min(count, len(task.parts))))
+    if task.fleet:
+        program, (columns, factors) = task.fleet.program, total_columns(task.fleet)
+        x = np.bincount(columns, totals / factors, len(program.cost))
+        broken = program.matrix[limit_rows(task.fleet) & (program.excess(x) > 0)]
+        wanted = np.isin(columns, broken.indices) * count
+        for at, part in enumerate(task.parts):
+            if (wanted[part.shares.indices] > 0).any():
+                chosen.add(at)
+                wanted[np.unique(part.shares.indices)] -= 1
+    return sorted(chosen)
+
+
+def _from_current_modes(
+    task: Task, standing: Standing, problem: Subproblem, points: list[Point], totals: np.ndarray
+) -> Point:
+    program, fleet = problem.part.program, task.fleet
+    if fleet and fleet.program.kind.integer:  # rounding the fleet's own integers can cost a lot
+        relaxed = problem.relax(program)
+        return settle(problem, program, relaxed, task.tolerance(relaxed.value) / 2, AUTO_NODES)
+    pieces = [point.x for point in points]
+    if fleet:
+        columns, factors = total_columns(fleet)
+        pieces.append(np.bincount(columns, totals / factors, len(fleet.program.cost)))
     broken = np.ones(problem.part.group_count, bool)
-    if run.fleet:
-        x[problem.part.power[-1]] = x[problem.part.power[:-1]].sum(axis=0) + program.row_lower[-1]
-    start = Point(x, broken, inf)
-    if run.fleet:
-        start = replace(start, price=run.price)
+    start = Point(np.concatenate(pieces), broken, inf, price=standing.price if problem.part.ties else None)
     return round_and_improve(
-        problem, program, start, run.tolerance(run.bound if run.bound > -inf else 0) / 20
+        problem, program, start, task.tolerance(standing.bound if standing.bound > -inf else 0) / 20
     )

@@ -2,13 +2,15 @@
 
 from collections.abc import Callable
 
+import numpy as np
+
 from v2gpyomo.engine.compile.fleet import CompiledFleet
 from v2gpyomo.engine.compile.program import Kind
-from v2gpyomo.engine.coordination.admm import solve_admm
+from v2gpyomo.engine.coordination.clusters import only_limits, solve_in_clusters
+from v2gpyomo.engine.coordination.decomposed import solve_decomposed
 from v2gpyomo.engine.coordination.monolithic import solve_monolithic
-from v2gpyomo.engine.coordination.run import Run
 from v2gpyomo.engine.coordination.separable import solve_separable
-from v2gpyomo.engine.coordination.tying import tied_steps
+from v2gpyomo.engine.coordination.task import Standing, Steps, Task
 from v2gpyomo.engine.solvers.toolbox import Toolbox
 from v2gpyomo.scenario.options import SolveOptions
 
@@ -19,7 +21,7 @@ FEW_CARS = 20
 
 def choose_method(
     compiled: CompiledFleet, options: SolveOptions
-) -> tuple[str, Callable[[Run], None], list[str]]:
+) -> tuple[str, Callable[[Task, Standing], Steps], list[str]]:
     """The method's name, the function that carries it out, and why it was chosen."""
     name, notes = options.method, []
     if name == "auto":
@@ -28,8 +30,11 @@ def choose_method(
             name, why = "monolithic", "the fleet is small"
         elif compiled.fleet is None:
             name, why = "admm", "no block ties the stations together, so each is solved on its own"
+        elif only_limits(compiled.fleet) and options.complementarity in ("auto", "integer", "relaxed"):
+            why = "only limits tie the stations, so each is solved on its own until it breaks one"
+            return "admm", solve_in_clusters, [f"Chose admm: {why}."]
         elif (
-            cars <= FEW_CARS or cars * tied_steps(compiled.fleet).sum() ** 2 <= MONOLITHIC_WORK
+            cars <= FEW_CARS or cars * _tying_rows(compiled) ** 2 <= MONOLITHIC_WORK
         ) and not options.scheduler:
             name, why = "monolithic", "one problem is faster at this size"
         else:
@@ -38,13 +43,20 @@ def choose_method(
     if name == "monolithic":
         return name, solve_monolithic, notes
     iterates = compiled.fleet is not None or options.complementarity in ("taylor", "wang")
-    return name, solve_admm if iterates else solve_separable, notes
+    return name, solve_decomposed if iterates else solve_separable, notes
 
 
-def require_solver(compiled: CompiledFleet, method: str, options: SolveOptions, toolbox: Toolbox) -> None:
+def _tying_rows(compiled: CompiledFleet) -> int:
+    """The most that any one part stands in."""
+    return max(len(np.unique(part.shares.indices)) for part in compiled.parts)
+
+
+def require_solver(
+    compiled: CompiledFleet, method: Callable, options: SolveOptions, toolbox: Toolbox
+) -> None:
     """Refuse, before any solve, what the named solver cannot do."""
     exact, complementarity = compiled.kind, options.complementarity
-    proximal = method == "admm" and compiled.fleet is not None
+    proximal = method is solve_decomposed and compiled.fleet is not None
     convex = exact._replace(integer=False) | Kind(quadratic=proximal or complementarity in ("taylor", "wang"))
     why = (
         "a block is nonlinear"

@@ -1,78 +1,100 @@
 """Watching one phase of ADMM: when to ask for a bound, when to change rho, and when to stop."""
 
-from dataclasses import dataclass
 from math import inf, isfinite, sqrt
+from typing import NamedTuple
 
-from v2gpyomo.engine.coordination.run import Run
+import numpy as np
+from numpy.linalg import norm
+
+from v2gpyomo.engine.coordination.admm import Iterate
+from v2gpyomo.engine.coordination.task import Standing, Task
 
 _WINDOW = 8  # sweeps over which progress is judged
 _ADAPT_EVERY, _ADAPT_UNTIL = 4, 120  # ADMM's convergence proof needs a rho that settles
 _IMBALANCE = 4.0
 
 
-@dataclass(frozen=True)
-class Residuals:
+class Residuals(NamedTuple):
     primal: float  # kW by which the stations miss the fleet's wish
     dual: float  # the price by which a station is held from its own optimum
-    power: float  # the norms that they are measured against
+    totals: float  # the norms that they are measured against
     price: float
-    size: float  # of a kW for each car
 
 
 class Monitor:
-    def __init__(self, run: Run, phase: str) -> None:
-        self.run, self.phase, self.options = run, phase, run.options.admm
+    last: Iterate
+    residuals: Residuals
+
+    def __init__(self, task: Task, phase: str, most: int, size: np.ndarray, best: float) -> None:
+        """`best`: the cost of the best valid schedule before this phase."""
+        self.task, self.phase, self.most, self.size, self.best = task, phase, most, size, best
+        self.options = task.options.admm
         self.values: list[float] = []
         self.last_bound, self.bounds = 0, 0
 
-    def record(self, value: float, error: float, residuals: Residuals, rho: float) -> None:
+    def observe(self, iterate: Iterate, value: float) -> bool:
+        """Returns whether the iterate is the best valid schedule so far."""
+        stations, wish, price, _ = self.last = iterate
         self.values.append(value)
-        self.run.record(self.phase, value, error, residuals.primal, residuals.dual, rho)
+        self.residuals = Residuals(
+            float(norm(stations.totals - wish)),
+            sqrt(stations.pull / self.size.mean()) if len(self.size) else 0.0,
+            float(max(norm(stations.totals), norm(wish))),
+            float(norm(price)),
+        )
+        better = not stations.broken and value < self.best and self.task.options.complementarity != "relaxed"
+        self.best = value if better else self.best
+        return better
 
-    def wants_bound(self, value: float) -> bool:
+    def wants_bound(self, standing: Standing) -> bool:
         """A bound costs a sweep, so ask only when the cost has nearly settled, and less often each time."""
-        run, waited = self.run, len(self.values) + 1 - self.last_bound
-        if self.phase == "fixed modes" or run.proven(min(value, run.value)):
+        task, value, waited = self.task, self.values[-1], len(self.values) - self.last_bound
+        if self.phase == "fixed modes" or task.proven(standing, min(value, self.best)):
             return False
-        settled = len(self.values) >= 2 and abs(self.values[-2] - value) < run.tolerance(value) / 3
+        settled = len(self.values) >= 3 and abs(self.values[-3] - value) < task.tolerance(value) / 3
+        # Outside a limit an iterate has no cost, and only the residual tells that it has settled.
+        settled |= value == inf and self.residuals.primal < 10 * self.options.eps_rel * self.residuals.totals
         wanted = waited >= 3 * _WINDOW or (settled and waited >= 3 + self.bounds)
         if wanted:
-            self.last_bound, self.bounds = len(self.values) + 1, self.bounds + 1
+            self.last_bound, self.bounds = len(self.values), self.bounds + 1
         return wanted
 
-    def done(self, value: float, residuals: Residuals, broken: int) -> bool:
-        run, options = self.run, self.options
-        floor = sqrt(run.cars.shape[1]) * options.eps_abs
+    def done(self, standing: Standing) -> bool:
+        """The proven gap, or the paper's residuals."""
+        task, options, residuals, value = self.task, self.options, self.residuals, self.values[-1]
+        if len(self.values) >= self.most:
+            return True
+        floor = sqrt(max(1, len(self.size))) * options.eps_abs
         converged = (
-            residuals.primal < floor + options.eps_rel * residuals.power
+            residuals.primal < floor + options.eps_rel * residuals.totals
             and residuals.dual < floor + options.eps_rel * residuals.price
         )
         recent, earlier = self.values[-_WINDOW:], self.values[:-_WINDOW]
-        little = run.tolerance(value) / 10 if isfinite(value) else 0.0
+        little = task.tolerance(value) / 10 if isfinite(value) else 0.0
         still = bool(earlier) and max(recent) - min(recent) < little
         if self.phase in ("taylor", "wang"):  # their own iteration must have come to rest as well
             converged = converged and still
         if options.stop == "residuals" and self.phase != "fixed modes":
             return converged
-        if run.proven(run.value) or (self.phase == "relaxed" and run.proven(value)):
+        if task.proven(standing, self.best) or (self.phase == "relaxed" and task.proven(standing, value)):
             return True
         if self.phase == "relaxed":
-            return (converged and (still or value == inf)) or self._ripe_for_rounding(value, broken)
+            return (converged and (still or value == inf)) or self._ripe_for_rounding(value, standing.bound)
         # With integers ADMM is a heuristic, and need not converge.
         gains_little = bool(earlier) and min(earlier) - min(recent) < little
         return still or (gains_little and self.phase in ("integer", "fixed modes"))
 
-    def _ripe_for_rounding(self, value: float, broken: int) -> bool:
+    def _ripe_for_rounding(self, value: float, bound: float) -> bool:
         """Where many stations waste energy, rounding loses far more than the last sweeps would gain."""
-        run = self.run
-        many = broken > max(10, sum(part.group_count for part in run.parts) / 2)
-        return many and run.options.complementarity == "auto" and value - run.bound < 4 * run.tolerance(value)
+        task = self.task
+        many = self.last.stations.broken > max(10, sum(part.group_count for part in task.parts) / 2)
+        return many and task.options.complementarity == "auto" and value - bound < 4 * task.tolerance(value)
 
-    def rho_factor(self, residuals: Residuals) -> float:
+    def next_rho(self) -> float:
         """Balance the residuals, each relative to its own scale (Boyd et al. 2011, section 3.4.1)."""
-        sweeps = len(self.values)
+        sweeps, residuals, rho = len(self.values), self.residuals, self.last.rho
         adapt = self.options.rho is None if self.options.adapt_rho is None else self.options.adapt_rho
         if not adapt or sweeps % _ADAPT_EVERY or sweeps > _ADAPT_UNTIL or not residuals.price:
-            return 1.0
-        primal, dual = residuals.primal / residuals.size, residuals.dual / residuals.price
-        return 2.0 if primal > _IMBALANCE * 3 * dual else 0.5 if dual > _IMBALANCE * primal else 1.0
+            return rho
+        primal, dual = residuals.primal / float(norm(self.size)), residuals.dual / residuals.price
+        return 2 * rho if primal > _IMBALANCE * 3 * dual else rho / 2 if dual > _IMBALANCE * primal else rho

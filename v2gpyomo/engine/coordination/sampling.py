@@ -5,85 +5,102 @@ to nearly the optimal price. What is left comes from how they differ, and a seco
 all but removes it.
 """
 
+from collections.abc import Sequence
 from itertools import pairwise
 from math import ceil
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from v2gpyomo.engine.compile.part import Part
+from v2gpyomo.engine.coordination.fleet_side import FleetSide
+from v2gpyomo.engine.coordination.task import Schedule, Task
 from v2gpyomo.engine.coordination.tying import tie, untie
 from v2gpyomo.engine.integers.subproblem import Point, Subproblem
 from v2gpyomo.engine.solvers.toolbox import Toolbox
-from v2gpyomo.engine.workers.pool import Pool
-from v2gpyomo.errors import SolveError
-
-if TYPE_CHECKING:
-    from v2gpyomo.engine.coordination.run import Run
+from v2gpyomo.errors import OutOfMemoryError, SolveError
 
 SAMPLE_CARS = 750  # larger samples are fairer, but cost more for each car
-_SAMPLE_PARTS = 520  # about 2 GB
+SAMPLE_PARTS = 520  # about 2 GB
 _TYING_ROWS = 170  # the work for each car grows with their square, so a long horizon ties hours, not steps
 
 
-Start = tuple[list[Point], np.ndarray]  # a point for each part, and the fleet price
-
-
-def sample_start(run: "Run") -> Start | None:
+def sample_start(task: Task) -> Schedule | None:
     """None if a sample has no solution; the fleet still may."""
-    edges = np.linspace(0, len(run.parts), _sample_count(run.parts) + 1).round().astype(int)
+    edges = np.linspace(0, len(task.parts), _sample_count(task.parts) + 1).round().astype(int)
     samples = [np.arange(start, end) for start, end in pairwise(edges)]
-    return _solve_samples(run, samples, np.zeros((len(run.parts), run.cars.shape[1])))
+    return _solve_samples(task, samples, [None] * len(task.parts))
 
 
-def resample(run: "Run", points: list[Point], half: bool) -> Start | None:
-    """Valid points that cost no more, from other samples: of the whole fleet, or of `half` of it."""
-    assert run.fleet is not None
-    if _pooled(run.fleet) > 1:
+def resample(task: Task, first: Schedule, half: bool) -> Schedule | None:
+    """A valid schedule that costs no more, from other samples: of the whole fleet, or of `half` of it."""
+    if _pooled(task.parts[0]) > 1:
         return None
-    chosen = np.arange(len(points))[:: 1 + half]
-    count = _sample_count([run.parts[at] for at in chosen])
-    samples = [chosen[first::count] for first in range(count)]
-    power = np.array([point.x[part.power].sum(axis=0) for part, point in zip(run.parts, points, strict=True)])
-    found = _solve_samples(run, samples, power)
-    if found is None or not all(point.valid for point in found[0]):
-        return None
-    new = dict(zip(np.concatenate(samples), found[0], strict=True))
-    return [new.get(at, point) for at, point in enumerate(points)], found[1]
+    chosen = np.arange(len(task.parts))[:: 1 + half]
+    count = _sample_count([task.parts[at] for at in chosen])
+    found = _solve_samples(task, [chosen[at::count] for at in range(count)], first.points)
+    return found if found and found.value < np.inf else None
 
 
-def _sample_count(parts: list[Part]) -> int:
+def _sample_count(parts: Sequence[Part]) -> int:
     cars = sum(len(part.vehicles) for part in parts)
-    return min(len(parts), 2 * ceil(max(cars / SAMPLE_CARS, len(parts) / _SAMPLE_PARTS) / 2))
+    return min(len(parts), 2 * ceil(max(cars / SAMPLE_CARS, len(parts) / SAMPLE_PARTS) / 2))
 
 
-def _pooled(fleet: Part) -> int:
-    return ceil(fleet.power.shape[1] / _TYING_ROWS)
+def _pooled(part: Part) -> int:
+    return ceil(part.steps / _TYING_ROWS)
 
 
-def _solve_samples(run: "Run", samples: list[np.ndarray], power: np.ndarray) -> Start | None:
-    """Each moves away from the parts' `power` as if all samples moved alike. Points come in their order."""
-    sizes = np.array([sum(len(run.parts[at].vehicles) or 1 for at in sample) for sample in samples])
-    shares, total = sizes / sizes.sum(), power.sum(axis=0)
-    toolbox = run.toolbox if type(run.pool) is Pool else run.toolbox.copy()  # here it can detach a long solve
+def _solve_samples(task: Task, samples: list[np.ndarray], points: Sequence[Point | None]) -> Schedule | None:
+    """Each moves away from the parts' `points` as if all samples moved alike."""
+    parts, points = task.parts, list(points)
+    now = np.array(
+        [part.shares @ at.x if at else np.zeros(task.entries) for part, at in zip(parts, points, strict=True)]
+    )
+    cars = np.array([len(part.vehicles) or 1 for part in parts])
+    # A sample stands for the parts that add to an entry, which for a region's are not all.
+    adding = np.array(
+        [
+            size * (np.bincount(part.shares.indices, minlength=task.entries) > 0)
+            for part, size in zip(parts, cars, strict=True)
+        ]
+    )
+    sizes = np.array([adding[sample].sum(axis=0) for sample in samples], float)
+    sizes[:, sizes.sum(axis=0) == 0] = 1.0
+    shares, weights = (
+        sizes / sizes.sum(axis=0),
+        [cars[sample].sum() / cars[np.concatenate(samples)].sum() for sample in samples],
+    )
+    scales = np.divide(1.0, shares, out=np.zeros_like(shares), where=shares > 0)
     jobs = [
-        ([run.parts[at] for at in sample], run.fleet, share, total - power[sample].sum(0) / share, toolbox)
-        for sample, share in zip(samples, shares, strict=True)
+        (
+            [parts[at] for at in sample],
+            task.fleet,
+            now.sum(axis=0) - scale * now[sample].sum(axis=0),
+            scale,
+            weight,
+            task.job_toolbox(),
+        )
+        for sample, scale, weight in zip(samples, scales, weights, strict=True)
     ]
-    answers = run.pool.starmap(solve_sample, jobs)
+    answers = task.pool.starmap(solve_sample, jobs)
     if any(answer is None for answer in answers):
         return None
-    points, prices = zip(*answers, strict=True)
-    return [point for sample in points for point in sample], shares @ np.array(prices)
+    for sample, (found, _, used) in zip(samples, answers, strict=True):
+        task.toolbox.used.update(used)
+        for at, point in zip(sample, found, strict=True):
+            points[at] = point
+    price = (shares * np.array([answer[1] for answer in answers])).sum(axis=0)
+    return FleetSide(task.fleet, task.toolbox).schedule(task, points, price)
 
 
 def solve_sample(
-    parts: list[Part], fleet: Part, share: float, others: np.ndarray, toolbox: Toolbox
-) -> Start | None:
-    steps, pooled = fleet.power.shape[1], _pooled(fleet)
-    problem = Subproblem(tie(parts, fleet, others, scale=1 / share, pooled=pooled), toolbox)
+    parts: list[Part], fleet: Part, others: np.ndarray, scale: np.ndarray, weight: float, toolbox: Toolbox
+) -> tuple[list[Point], np.ndarray, set[str]] | None:
+    problem = Subproblem(tie(parts, fleet, others, scale, weight, _pooled(fleet)), toolbox)
     try:
         point = problem.relax(problem.part.program)
+    except OutOfMemoryError:
+        raise
     except SolveError:
         return None
-    return None if point.price is None else (untie(point, parts)[0], np.repeat(point.price, pooled)[:steps])
+    return None if point.price is None else (untie(point, parts)[0], point.price, toolbox.used)

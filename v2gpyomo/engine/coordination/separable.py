@@ -1,36 +1,44 @@
 """With no fleet-level block the stations are independent, and one sweep is all."""
 
+from collections.abc import Iterator
 from math import inf
 
 import numpy as np
 
+from v2gpyomo.engine.clock import OutOfTimeError
 from v2gpyomo.engine.coordination.agent import Reply
-from v2gpyomo.engine.coordination.run import Run
+from v2gpyomo.engine.coordination.stations import Stations
+from v2gpyomo.engine.coordination.task import Schedule, Standing, Steps, Task
 
 
-def solve_separable(run: Run) -> None:
-    run.place_agents()
+def solve_separable(task: Task, standing: Standing) -> Steps:
+    stations, value = Stations(task), inf
+    task.progress("Solving the stations")
     try:
-        run.progress("Solving the stations")
-        relaxed = run.sweep("start", np.zeros(run.cars.shape[1]))
-        _offer(run, "relaxed", relaxed)
-        if run.options.complementarity == "relaxed":
+        for phase, reply in _sweeps(task, stations):
+            value = inf if reply.broken else reply.cost
+            standing = standing.bounded(reply.bound).logged(phase, reply.cost, reply.error)
+            if phase == "relaxed" and task.options.complementarity != "relaxed":
+                groups = sum(part.group_count for part in task.parts)
+                standing = standing.noted(
+                    f"{reply.broken} of {groups} station groups needed more than the relaxation."
+                )
+            yield standing
+    except OutOfTimeError:
+        yield standing.offered(Schedule(stations.collect()))
+        raise
+    return standing.offered(Schedule(stations.collect(), None, value))
+
+
+def _sweeps(task: Task, stations: Stations) -> Iterator[tuple[str, Reply]]:
+    relaxed = stations.sweep("start", np.zeros(task.entries))
+    yield "relaxed", relaxed
+    estimate = relaxed.cost
+    while relaxed.broken and task.options.complementarity != "relaxed":
+        reply = stations.sweep("settle", task.tolerance(estimate) / 2 / relaxed.broken, task.nodes)
+        yield "integer", reply
+        # The gap is relative: a cost that has come much nearer to 0 asks for more than was allowed for.
+        tolerance = task.tolerance(reply.cost)
+        if reply.cost - reply.bound <= tolerance or tolerance >= task.tolerance(estimate) / 2:
             return
-        groups = sum(part.group_count for part in run.parts)
-        run.notes.append(f"{relaxed.broken} of {groups} station groups needed more than the relaxation.")
-        estimate = relaxed.cost
-        while relaxed.broken:
-            _offer(
-                run, "integer", run.sweep("settle", run.tolerance(estimate) / 2 / relaxed.broken, run.nodes)
-            )
-            # The gap is relative: a cost that has come much nearer to 0 asks for more than was allowed for.
-            if run.proven(run.value) or run.tolerance(run.value) >= run.tolerance(estimate) / 2:
-                break
-            estimate = run.value
-    finally:
-        run.collect_points()
-
-
-def _offer(run: Run, phase: str, reply: Reply) -> None:
-    run.bound, run.value = max(run.bound, reply.bound), inf if reply.broken else reply.cost
-    run.record(phase, reply.cost, reply.error)
+        estimate = reply.cost

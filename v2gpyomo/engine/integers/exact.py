@@ -60,4 +60,4 @@ def solve_exactly(
         if start is None or program.value(found) < program.value(start):
             x[columns], broken[groups], searched[groups] = found, False, True
     x = np.where(objective.integer & searched[problem.completion.column_group], np.round(x), x)
-    return Point(x, broken, objective.value(x), bound, best.price)
+    return Point(x, broken, objective.value(x), bound, best.price, best.duals, best.fixed)

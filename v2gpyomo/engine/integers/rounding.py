@@ -89,14 +89,15 @@ class Rounding:
         part, toolbox = self.problem.part, self.problem.toolbox
         tangent = objective.gradient(point.x)
         if point.price is not None:
-            tangent = tangent - point.price @ objective.matrix[-part.tying_rows :]
+            tangent = tangent - point.price @ part.tying_matrix()
         columns, rows = part.extent(group, COLUMNS), part.extent(group, ROWS)
         program = replace(objective, cost=tangent, hessian=None).diagonal_block(columns, rows)
         held = np.zeros(len(tangent), bool)
-        held[part.power] = self.coupled
+        held[np.diff(part.shares.indptr) > 0] = self.coupled
         if objective.hessian is not None:
             held |= objective.hessian.diagonal() > 0
-        weight = np.abs(np.r_[tangent[part.power].ravel(), objective.cost[part.power].ravel()]).mean()
+        power = part.columns["station_power"].ravel()
+        weight = np.abs(np.r_[tangent[power], objective.cost[power]]).mean()
         scale = max(1.0, abs(program.value(point.x[columns])))
         near = _held_near(program, point.x[columns], np.flatnonzero(held[columns]), max(weight, 1e-3))
         # Staying near is only a means, and its last per cent takes a large station most of the time.

@@ -11,7 +11,10 @@ from v2gpyomo.engine.compile.program import CORE, LAZY, Program
 from v2gpyomo.engine.integers.completion import Completion
 from v2gpyomo.engine.solvers.interface import Limits, Solution
 from v2gpyomo.engine.solvers.toolbox import Session, Toolbox
-from v2gpyomo.errors import SolveError
+from v2gpyomo.errors import OutOfMemoryError, SolveError
+
+_FIRST_NEIGHBOURS = 2
+_BROKEN_LIMIT = 1e-6
 
 
 class InfeasibleError(SolveError):
@@ -28,7 +31,9 @@ class Point:
     broken: np.ndarray  # the groups in which x is no valid schedule
     value: float  # of the objective that was solved, without the part's constants
     bound: float = -inf  # on that objective, for the exact problem
-    price: np.ndarray | None = None  # the duals of the tying rows
+    price: np.ndarray | None = None  # of each entry of the totals, in a tied problem
+    duals: np.ndarray | None = None  # by row
+    fixed: bool = False  # the duals are those of the problem with some integers fixed
 
     @property
     def valid(self) -> bool:
@@ -42,6 +47,8 @@ class Subproblem:
         self.tight = np.zeros(part.group_count, bool)  # groups with their lazy rows and cuts
         self.fixed = np.zeros(part.group_count, bool)  # groups whose integers are those of `integers`
         self.integers = np.zeros(len(part.program.cost))
+        self.waiting = part.ties.waiting.copy() if part.ties else np.zeros(0, bool)  # entries not yet tied
+        self._neighbours = _FIRST_NEIGHBOURS
         self._reduced: Reduced | None = None
         self._session = Session(toolbox)
 
@@ -64,25 +71,46 @@ class Subproblem:
 
     def solve(self, objective: Program, gap: float = 0.0) -> Point:
         """`objective` is the part's program with any further terms. The bound holds at any `gap`."""
-        reduced = self.reduced()
-        solution = self._session.solve(reduced.objective_of(objective), Limits(gap=gap))
-        x = reduced.expand(self.point_of(solution))
+        while True:
+            reduced = self.reduced()
+            solution = self._session.solve(reduced.objective_of(objective), Limits(gap=gap))
+            x = reduced.expand(self.point_of(solution))
+            if not self._tie_broken_limits(x):
+                break
         bound = -inf if self.fixed.any() else objective.value(x) - solution.slack
         fit = self.completion.fit(x, self.fixed)
-        price = None
-        if solution.duals is not None and self.part.tying_rows:
-            duals = np.zeros(len(objective.tier))
-            duals[reduced.rows] = solution.duals
-            price = duals[-self.part.tying_rows :]
+        duals = None if solution.duals is None else reduced.all_duals(objective, x, solution.duals)
+        ties = self.part.ties
+        price = duals[self.part.starts[-1, ROWS] + ties.rows] if ties and duals is not None else None
         x = np.where(fit.broken[self.completion.column_group], x, fit.x)
-        return Point(x, fit.broken, objective.value(x), bound, price)
+        return Point(x, fit.broken, objective.value(x), bound, price, duals, bool(self.fixed.any()))
+
+    def _tie_broken_limits(self, x: np.ndarray) -> bool:
+        """Give the entries that wait their true values in x. Returns whether that breaks a row."""
+        part, waiting = self.part, np.flatnonzero(self.waiting)
+        if not part.ties or not len(waiting):
+            return False
+        program, columns = part.program, part.ties.columns[waiting]
+        rows = part.starts[-1, ROWS] + part.ties.rows[waiting]
+        tying = program.matrix[rows]
+        x[columns] += (program.row_lower[rows] - tying @ x) / tying[:, columns].diagonal()
+        limits = np.arange(*part.starts[-2:, ROWS])
+        broken = program.matrix[limits[program.excess(x)[limits] > _BROKEN_LIMIT]]
+        due = self.waiting & np.isin(part.ties.columns, broken.indices)
+        if due.any():
+            # What a limit turns away goes to the steps beside it, and each solve is dear.
+            near = np.convolve(due, np.ones(2 * self._neighbours + 1))[self._neighbours : -self._neighbours]
+            self.waiting &= near == 0
+            self._neighbours *= 4
+            self.forget()
+        return bool(due.any())
 
     def relax(self, objective: Program, gap: float = 0.0) -> Point:
         """Solve, and tighten the groups that come out broken until no new one does."""
         while True:
             try:
                 point = self.solve(objective, gap)
-            except InfeasibleError:
+            except (InfeasibleError, OutOfMemoryError):
                 raise
             except SolveError:  # lazy rows may be all that bounds a variable
                 if not self.tighten(np.ones_like(self.tight)):
@@ -95,20 +123,42 @@ class Subproblem:
         """Each solve of a tied problem is dear, and where many of its groups break, more will."""
         return bool(self.part.tying_rows and broken.mean() > 0.1)
 
+    def continuous(self) -> Program:
+        """The problem as it is solved, with the rows that are left out in their places, but free."""
+        program, rows = self._with_fixed_integers(), self._rows()
+        lower, upper = np.where(rows, program.row_lower, -inf), np.where(rows, program.row_upper, inf)
+        return replace(program, row_lower=lower, row_upper=upper)
+
+    def _rows(self) -> np.ndarray:
+        part = self.part
+        tier = np.where(self.fixed, LAZY, np.where(self.tight, np.inf, CORE))[part.group_of(ROWS)]
+        rows = part.program.tier <= np.r_[tier, np.full(part.tying_rows, CORE)]
+        if part.ties:
+            rows[part.starts[-1, ROWS] + part.ties.rows[self.waiting]] = False
+        return rows
+
+    def _with_fixed_integers(self) -> Program:
+        program = self.part.program
+        held = program.integer & self.fixed[self.part.group_of(COLUMNS)]
+        lower, upper = (
+            np.where(held, self.integers, program.lower),
+            np.where(held, self.integers, program.upper),
+        )
+        return replace(program, lower=lower, upper=upper, integer=np.zeros_like(program.integer))
+
     def reduced(self) -> Reduced:
         if self._reduced is None:
-            part, program = self.part, self.part.program
-            tier = np.where(self.fixed, LAZY, np.where(self.tight, np.inf, CORE))[part.group_of(ROWS)]
-            rows = program.tier <= np.r_[tier, np.full(part.tying_rows, CORE)]
-            held = program.integer & self.fixed[part.group_of(COLUMNS)]
-            continuous = replace(
-                program,
-                lower=np.where(held, self.integers, program.lower),
-                upper=np.where(held, self.integers, program.upper),
-                integer=np.zeros_like(program.integer),
+            part = self.part
+            priced = np.concatenate(
+                [
+                    np.flatnonzero(np.diff(part.shares.indptr)),
+                    part.columns["station_power"].ravel(),
+                    *self.pairs(),
+                ]
             )
-            priced = np.concatenate([each.ravel() for each in (part.power, *self.pairs())])
-            self._reduced = presolve(continuous, rows, priced=priced, protected_rows=part.tying_rows)
+            self._reduced = presolve(
+                self._with_fixed_integers(), self._rows(), priced=priced, protected_rows=part.tying_rows
+            )
             if self._reduced is None:
                 raise InfeasibleError(part.stations)
         return self._reduced

@@ -12,7 +12,7 @@ from typing import Any
 from v2gpyomo.engine import clock
 from v2gpyomo.engine.workers.headroom import free_bytes
 from v2gpyomo.engine.workers.spawning import worker_pids
-from v2gpyomo.errors import SolveError
+from v2gpyomo.errors import OutOfMemoryError, SolveError
 
 REMEDY = "Use fewer workers, method admm, or a shorter horizon."
 _SHARE_OF_FREE = 0.9
@@ -21,10 +21,6 @@ _POLL_SECONDS = 0.05
 _POLLS_PER_SURVEY = 10  # looking for new processes and for free memory is the dearer part
 # What Python and the loader say where an address-space limit (ulimit -v) leaves no room.
 _NO_ROOM = re.compile("can't start new thread|failed to map segment|cannot allocate memory|bad_alloc", re.I)
-
-
-class OutOfMemoryError(SolveError):
-    """The cap was reached, an allocation failed, or a worker was killed."""
 
 
 _watches: list["_Watch"] = []

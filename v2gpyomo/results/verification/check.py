@@ -1,7 +1,9 @@
 """The whole verdict on a schedule: the numpy replay, and the user's own blocks."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
+
+import pandas as pd
 
 from v2gpyomo.results.plan import Plan
 from v2gpyomo.results.verification import costs, replay
@@ -15,6 +17,7 @@ if TYPE_CHECKING:
 class Verdict:
     breaches: list[replay.Breach]
     terms: dict[str, float]
+    tables: dict[str, pd.Series] = field(default_factory=dict)  # the values in users' blocks
 
 
 def check(scenario: Scenario, plan: Plan) -> Verdict:
@@ -35,4 +38,6 @@ def check_all(scenario: Scenario, plans: list[Plan]) -> list[Verdict]:
 def _verdict(scenario: Scenario, plan: Plan, skip: frozenset[str], own: "Finding | None" = None) -> Verdict:
     breaches = replay.breaches(scenario, plan, skip=skip, extra_power=own.power if own else None)
     terms = costs.terms(scenario, plan, skip=skip)
-    return Verdict(breaches + own.breaches, terms | own.terms) if own else Verdict(breaches, terms)
+    return (
+        Verdict(breaches + own.breaches, terms | own.terms, own.tables) if own else Verdict(breaches, terms)
+    )

@@ -54,6 +54,14 @@ class OwnTables:
                 entries.values += values
                 entries.groups += [group] * len(keys)
 
+    def labelled(self, component: Any, keys: list, values: Any, groups: list[str] | None) -> pd.Series:
+        """Values at some indices of an abstract component. `groups` are None on the fleet's side."""
+        levels = _dimensions(component.model(), component.index_set()) if component.is_indexed() else []
+        keys = [() if key is None else key if isinstance(key, tuple) else (key,) for key in keys]
+        found = self._fleet if groups is None else self._stations
+        found[component.local_name] = _Entries(levels, keys, list(values), groups or [])
+        return self.tables()[component.local_name]
+
     def tables(self) -> dict[str, pd.Series]:
         tables = {}
         for name, entries in self._stations.items():

@@ -10,7 +10,7 @@ import numpy as np
 
 from v2gpyomo.engine.clock import OutOfTimeError, interrupted
 from v2gpyomo.engine.compile.fleet import CompiledFleet
-from v2gpyomo.engine.coordination.run import Run
+from v2gpyomo.engine.conclusion import Run
 from v2gpyomo.engine.core import Engine
 from v2gpyomo.model import pyo
 from v2gpyomo.model.declare import BlockFunction, block, cost
@@ -28,8 +28,8 @@ class Caller:
             [scenario.station_profiles(name) for name in ("buy_price", "sell_price")]
         )
         self.separable = (
-            run.fleet is None
-            and not run.loose_costs
+            run.compiled.fleet is None
+            and not run.compiled.loose_costs
             and options.method != "monolithic"
             and options.complementarity in ("auto", "integer")
         )
@@ -48,19 +48,19 @@ class Caller:
         return found
 
     def _by_station(self, call: Call, prices: Sequence[float]) -> list[Answer]:
-        run = self.run
+        task = self.run.task
         if not self.placed:
             toolbox = replace(self.engine.toolbox(), simplex=True)
             gap = 10 * self.engine.options.gap
-            run.pool.place(
+            task.pool.place(
                 [
-                    Responder(part, point.x, self.tariff[:, part.stations], toolbox.copy(), gap, run.nodes)
-                    for part, point in zip(run.parts, run.points, strict=True)
+                    Responder(part, point.x, self.tariff[:, part.stations], toolbox.copy(), gap, task.nodes)
+                    for part, point in zip(task.parts, self.run.standing.best.points, strict=True)
                     if point
                 ]
             )
             self.placed = True
-        answers = run.pool.call("answer", call, prices)
+        answers = task.pool.call("answer", call, prices)
         if any(each is None for each in answers):
             raise OutOfTimeError
         return [reduce(add, at_price) for at_price in zip(*answers, strict=True)]

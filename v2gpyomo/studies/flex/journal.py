@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from v2gpyomo import __version__
-from v2gpyomo.engine.coordination.run import Run
+from v2gpyomo.engine.conclusion import Run
 from v2gpyomo.studies.flex.calls import Answer, Call
 
 
@@ -42,13 +42,13 @@ class Journal:
 
 def _fingerprint(run: Run, prices: list[float]) -> str:
     """Of the compiled problem and its baseline, so that a change to any file or block counts."""
-    options = run.options.model_dump(exclude={"workers", "scheduler"})
+    options = run.task.options.model_dump(exclude={"workers", "scheduler"})
     digest = hashlib.sha256(repr((__version__, prices, options)).encode())
-    for part in [*run.parts, *filter(None, [run.fleet])]:
+    for part in run.compiled.sides:
         program = part.program
         for values in (program.cost, program.lower, program.upper, program.row_lower, program.row_upper):
             digest.update(values.tobytes())
         digest.update(program.matrix.data.tobytes() + repr(program.nonlinear).encode())
-    for point in filter(None, run.points):
+    for point in filter(None, run.standing.best.points):
         digest.update(point.x.tobytes())
     return digest.hexdigest()

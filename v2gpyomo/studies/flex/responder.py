@@ -62,7 +62,7 @@ class Responder:
 
     def _answer(self, x: np.ndarray) -> Answer:
         power, costs, shortfall = (
-            x[self.part.power],
+            x[self.part.columns["station_power"]],
             self.part.program.column_costs(x),
             self.part.columns["shortfall"],
         )
@@ -75,5 +75,5 @@ class Responder:
 
 def _paid(part: Part, call: Call, price_per_mwh: float) -> Program:
     cost = np.zeros(len(part.program.cost))
-    cost[part.power[:, call.steps]] = -call.sign * price_per_mwh / 1000 * call.dt
+    cost[part.columns["station_power"][:, call.steps]] = -call.sign * price_per_mwh / 1000 * call.dt
     return part.program.plus(cost)

@@ -9,11 +9,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from v2gpyomo.engine.compile.part import Part
-from v2gpyomo.engine.coordination.integer_bound import fleet_side
+from v2gpyomo.engine.compile.part import ABSENT, Part
+from v2gpyomo.engine.coordination.fleet_side import FleetSide
+from v2gpyomo.engine.coordination.stations import Stations
+from v2gpyomo.engine.coordination.task import Standing
 from v2gpyomo.engine.core import Engine
 from v2gpyomo.formulation.checks import checked_formulation
-from v2gpyomo.formulation.compose import without_fleet_blocks
 from v2gpyomo.output.result import Result
 from v2gpyomo.scenario.scenario import Scenario
 
@@ -24,6 +25,7 @@ class TiedWindow:
     def __init__(self, engine: Engine, window: Scenario) -> None:
         self.engine, self.window = engine, window
         self.compiled = engine.compile(window, checked_formulation(window))
+        self._read = self.compiled.entries.numbers.get("fleet_power", np.full(window.steps, ABSENT)) != ABSENT
 
     def widening(self, stale: np.ndarray) -> Iterator[np.ndarray]:
         """Masks of stations to solve: those with news, and then a fair sample of the others too."""
@@ -37,28 +39,28 @@ class TiedWindow:
     def solve_only(self, stations: Sequence[str], rest_kw: np.ndarray) -> Result:
         """The best plan for some stations, while the others draw `rest_kw`."""
         assert self.compiled.fleet is not None
-        side = _shifted(self.compiled.fleet, rest_kw)
-        piece = replace(self.window.only_stations(stations), config=without_fleet_blocks(self.window.config))
+        side = _shifted(self.compiled.fleet, rest_kw[self._read])
+        piece = self.window.only_stations(stations)
         return self.engine.solve(piece, lambda compiled: replace(compiled, fleet=side))
 
     def price_that_proves(self, cost: float, old: np.ndarray, new: np.ndarray) -> np.ndarray | None:
         """A price whose bound is within the gap of `cost`, from the last plan's and `solve_only`'s."""
-        run = self.engine.new_run(self.window, self.compiled, self.engine.toolbox())
-        run.place_agents()
-        fleet = fleet_side(run)
+        task = self.engine.task(self.compiled)
+        stations = Stations(task)
+        fleet = FleetSide(task.fleet, task.toolbox, stations.summed("reach"))
         # New bookings mostly lift the price as a whole, and a few stations alone give it a noisy shape.
         for price in old + (new - old).mean(), new:
-            per_step = price * self.window.dt
-            run.bound = run.sweep("bound", per_step).bound + fleet.bound(per_step)
-            if run.proven(cost):
+            by_entry = (price * self.window.dt)[self._read]
+            if task.proven(
+                Standing(bound=stations.sweep("bound", by_entry).bound + fleet.bound(by_entry)), cost
+            ):
                 return price
         return None
 
 
 def _shifted(side: Part, rest_kw: np.ndarray) -> Part:
     """The fleet's side as a function of the power that is drawn on top of `rest_kw`."""
-    program, origin = side.program, np.zeros(len(side.program.cost))
-    origin[side.power[0]] = rest_kw
+    program, origin = side.program, rest_kw @ side.shares
     moved = program.matrix @ origin
     shifted = replace(
         program,

@@ -44,7 +44,7 @@ def main() -> None:
     if plan := facts.pop("plan"):
         np.savez(
             options.out / "plan.npz",
-            **{key: value for key, value in vars(plan).items() if key != "variables"},
+            **{key: value for key, value in vars(plan).items() if isinstance(value, np.ndarray)},
         )
     (options.out / "answer.json").write_text(json.dumps(facts), encoding="utf-8")
 

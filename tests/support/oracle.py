@@ -75,7 +75,9 @@ class Oracle:
         solar = station.pv_kwp * profile(station.pv_profile)
         base = profile(station.load_kw) - solar
         spare = np.maximum(solar, 0) * self.scenario.may_curtail[row]
-        least, most, idle = limits(profile(station.max_export_kw), profile(station.max_import_kw), base, base + spare)
+        least, most, idle = limits(
+            profile(station.max_export_kw), profile(station.max_import_kw), base, base + spare
+        )
         self.idle_range.append(idle)
         for t in self.steps:
             here = np.flatnonzero(self.scenario.location[:, t] == row)

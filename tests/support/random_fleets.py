@@ -111,9 +111,13 @@ def _add_sites(tables, rng, minutes):
         for column in ("max_import_kw", "max_export_kw"):
             station[column] = "limit" if rng.random() < 0.3 else station[column]
     if rng.random() < 0.6:
-        limits = {column: rng.choice(["", "limit", "2", "9"], 2) for column in ("max_import_kw", "max_export_kw")}
+        limits = {
+            column: rng.choice(["", "limit", "2", "9"], 2) for column in ("max_import_kw", "max_export_kw")
+        }
         tables["regions"] = {"region": ["town", "feeder"], "parent": ["", "town"], **limits}
-    calendar = f'\nperiod = "month"\nwindow = "peak_hours"\naverage_minutes = {minutes * rng.choice([1, 2, 4])}'
+    calendar = (
+        f'\nperiod = "month"\nwindow = "peak_hours"\naverage_minutes = {minutes * rng.choice([1, 2, 4])}'
+    )
     return TERMS | {"demand_charge": TERMS["demand_charge"] + calendar}
 
 

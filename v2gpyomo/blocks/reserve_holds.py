@@ -41,7 +41,7 @@ def _sustained(scenario: Scenario) -> np.ndarray:
 
 @block(vectorised=True)
 def reserve_holds(model: pyo.AbstractModel) -> None:
-    """A parked car holds power that it could deliver in full, and make up for before it leaves (not in the paper)."""
+    """A parked car holds power that it could deliver in full, and then recover (not in the paper)."""
     model.services = label_set(services, doc="A product and a direction k")
     model.lags = label_set(_lags, doc="Steps j for which a call can have lasted")
     model.injects = from_scenario(model.services, read=_injects, doc="1 to inject, 0 to absorb")

@@ -144,7 +144,8 @@ class Engine:
             raise SolveError(
                 "the run was stopped before the first of its two solves had ended. Allow more time."
             )
-        note = f"A first solve without peak_shaving cost {run.task.cost_of(run.standing.best):.6g}; the bound is on the second."
+        cost = run.task.cost_of(run.standing.best)
+        note = f"A first solve without peak_shaving cost {cost:.6g}; the bound is on the second."
         parts = hold_costs(compiled.parts, cheap.parts, points, keys.get("slack", 0.0))
         return replace(compiled, parts=parts, notes=[*compiled.notes, note], loose_costs=True)
 

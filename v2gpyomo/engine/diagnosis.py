@@ -42,12 +42,12 @@ class Diagnosis:
                     data = read_data(formulation.station, scenario).take(group.vehicles, group.stations)
                     names = ", ".join(f'"{name}"' for name in scenario.stations.index[group.stations])
                     # Pyomo's rows hold only weak references to their model, so it needs a name here.
-                    model, reading = read_instance(formulation.station, data)
+                    _model, reading = read_instance(formulation.station, data)
                     names += "" if len(group.vehicles) else ", which has no cars"
                     return self.conflict(f"station {names}", reading)
         if formulation.fleet and compiled.fleet:
             data = read_data(formulation.fleet, scenario, reach_in(scenario, formulation))
-            model, reading = read_instance(formulation.fleet, data)
+            _model, reading = read_instance(formulation.fleet, data)
             if not self._feasible(reading.program):
                 return self.conflict("the fleet", reading)
             totals, missed = self._nearest_totals(compiled)

@@ -89,7 +89,7 @@ def _without_cuts(part: Part, keep: bool) -> Part:
 def _optimum(
     problem: Subproblem, compiled: CompiledFleet, scenario: Scenario, plan: Plan, relaxed: bool
 ) -> Point:
-    """Integers are fixed only where the relaxation is no schedule: elsewhere that would only bend the prices."""
+    """Integers are fixed only where the relaxation is no schedule: elsewhere that would bend the prices."""
     program = problem.part.program
     if relaxed:
         problem.tighten(np.ones_like(problem.tight))
@@ -120,7 +120,7 @@ def _integers(problem: Subproblem, compiled: CompiledFleet, scenario: Scenario, 
 
 
 def _duals(problem: Subproblem, point: Point, compiled: CompiledFleet, toolbox: Toolbox) -> np.ndarray:
-    """By the simplex method on the tangent problem, which has the same duals, with none of its rows removed."""
+    """By the simplex method on the tangent problem, which has the same duals, with no row removed."""
     part, program = problem.part, problem.continuous()
     tangent = _tangent(program, point.x)
     if len(program.cost) <= _AT_ONCE or program.nonlinear or (part.ties and point.price is None):

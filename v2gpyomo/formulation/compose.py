@@ -241,7 +241,7 @@ def fleet_terms(config: Config) -> list[str]:
 
 
 def without_fleet_blocks(config: Config, keep_rows: bool = False) -> Config:
-    """The scenario with no fleet-level term or own block. With `keep_rows`, a user's rows stay; only costs go."""
+    """The scenario with no fleet-level term or own block. With `keep_rows`, a user's rows stay."""
     fleet = formulate(config).fleet
     if fleet is None:
         return config

@@ -90,7 +90,8 @@ def declare_reading(model: pyo.Block, declared: Total) -> None:
 
     def reading(m: pyo.Block, *index: Any) -> Any:
         share, at = m.component(declared.share), index or None
-        return m.component(declared.name)[at] == (share[at] if at in share else 0)
+        has_stations = at in share
+        return m.component(declared.name)[at] == (share[at] if has_stations else 0)
 
     if model.component(name) is None:
         variable = model.component(declared.name)
@@ -175,8 +176,8 @@ class _Among:
             return [car for station in self.stations for car in model.based[station]]
         component = getattr(model, name)
         over = getattr(getattr(component, "source", component), "over", ())
-        if isinstance(component, pyo.Set) and not component.is_indexed() and over:
-            if over[0] in ("vehicles", "stations"):  # such as the trips
-                own = set(getattr(self, over[0]))
-                return [each for each in component if (each[0] if isinstance(each, tuple) else each) in own]
+        plain_set = isinstance(component, pyo.Set) and not component.is_indexed()
+        if plain_set and over and over[0] in ("vehicles", "stations"):  # such as the trips
+            own = set(getattr(self, over[0]))
+            return [each for each in component if (each[0] if isinstance(each, tuple) else each) in own]
         return component

@@ -79,7 +79,7 @@ def reserve_market(model: pyo.AbstractModel) -> None:
     )
 
     def most(m, o, b):
-        return min(m.most_volume[o, b], m.fleet_swing)
+        return min(m.most_volume[o, b], pyo.value(m.fleet_swing))
 
     model.volume = pyo.Var(
         model.bids,

@@ -191,7 +191,7 @@ class Reading:
             for index, share in model.component(total.share).items() if numbers else ():
                 if index not in numbers:
                     raise InputError(
-                        f'the total "{total.name}" has the index {index} at station {model.stations.first()}, '
+                        f'the total "{total.name}" has the index {index} at {model.stations.first()}, '
                         "but not at all stations. Index it by a set that is the same everywhere."
                     )
                 terms = generate_standard_repn(share, quadratic=False)

@@ -52,7 +52,7 @@ class CompiledFleet:
 def compile_fleet(
     scenario: Scenario, formulation: Formulation | None = None, spread: StarMap = starmap, watch: str = ""
 ) -> CompiledFleet:
-    """`spread` shares out the work where stations are built one by one. `watch` names a constraint to label."""
+    """`spread` shares out stations that are built one by one. `watch` names a constraint to label."""
     formulation = formulation or checked_formulation(scenario)
     fleet, entries = None, Entries()
     if formulation.fleet:
@@ -123,7 +123,7 @@ def _compile_stations(
 
 
 def _families(groups: list[Group], memberships: list[np.ndarray]) -> list[list[Group]]:
-    """Groups that count for the same keys, such as a region's. No part mixes them, so each can be tied alone."""
+    """Groups that count for the same keys, such as a region's. No part mixes two such families."""
     keys: dict[int, list] = defaultdict(list)
     for total, (key, station) in enumerate(memberships):
         for each, at, size in zip(

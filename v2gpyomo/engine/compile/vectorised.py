@@ -147,7 +147,7 @@ class _Builder:
         total, stations = share.total, len(self.data.labels["stations"])
         if total.takes_key:
             raise NotVectorisedError("it takes its key")
-        positions, index = self._indices(["stations", *index_names(share)[total.keyed :]])
+        _, index = self._indices(["stations", *index_names(share)[total.keyed :]])
         batch = self._batch(total.rule(AtStation(self.m, index[0]), *index[1:]), index)
         if any(len(term.columns) > 1 for term in batch.terms) or np.any(batch.constant):
             raise NotVectorisedError("it is not a sum of variables")

@@ -99,6 +99,9 @@ def _iterate(
     monitor, last = Monitor(task, phase, most, size, standing.best.value), start
     relaxation = task.options.admm.relaxation
 
+    def stop_test() -> bool:
+        return monitor.done(standing)
+
     def collected() -> Standing:
         kept = monitor.best < standing.best.value or standing.best.value == np.inf
         return standing.offered(fleet.schedule(task, stations.collect())) if kept else standing
@@ -110,10 +113,10 @@ def _iterate(
             fleet.step,
             size,
             relaxation,
-            lambda: monitor.done(standing),
+            stop_test,
             monitor.next_rho,
         ):
-            value = last.stations.cost + fleet.cost(last.stations.totals)[0]
+            value = float(last.stations.cost + fleet.cost(last.stations.totals)[0])
             if monitor.observe(last, value):
                 stations.ask("keep")
             if task.fleet and monitor.wants_bound(standing):

@@ -1,4 +1,4 @@
-"""The fleet's own problem: S(P) of the totals P, with whatever rows and variables the fleet-level blocks have."""
+"""The fleet's own problem: S(P) of the totals P, with all that the fleet-level blocks declare."""
 
 from collections.abc import Sequence
 from dataclasses import replace

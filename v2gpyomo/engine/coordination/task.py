@@ -35,7 +35,7 @@ class Schedule:
 class Standing:
     """The best schedule and the best bound so far."""
 
-    best: Schedule = Schedule()  # noqa: RUF009  (it is frozen)
+    best: Schedule = Schedule()
     bound: float = -inf
     price: np.ndarray | None = None  # at which the bound was found
     history: tuple[dict[str, Any], ...] = ()

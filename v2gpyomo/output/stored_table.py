@@ -33,7 +33,8 @@ class StoredTable:
             raise InputError(Problem(f"cannot be read: {str(error).strip()}", str(path))) from None
         header, rows = cells.iloc[0].tolist(), cells.iloc[1:]
         if lacking := [name for name in columns if header.count(name) != 1]:
-            raise InputError(Problem(f"needs one column each named {', '.join(lacking)}.", str(path), 1))
+            message = f"needs one column each named {', '.join(lacking)}, between commas, as it was written."
+            raise InputError(Problem(message, str(path), 1))
         self.cells = rows[(rows.to_numpy() != "").any(axis=1)].set_axis(header, axis=1)
         self.cells = self.cells.loc[:, ~self.cells.columns.duplicated()]
 

@@ -206,3 +206,8 @@ def test_a_level_that_is_in_doubt_is_refused(tmp_path, text, message):
     (file := tmp_path / "levels.csv").write_text(text + "\n")
     with pytest.raises(InputError, match=message):
         plan(write_day(tmp_path / "fleet"), file, DAY + "00:00", look_ahead_hours=1)
+
+
+def test_overrides_change_a_loaded_scenario_too(tmp_path):
+    result = plan(load_day(tmp_path), {"a": 4}, DAY + "00:00", overrides={"vehicles.max_charge_kw": 4})
+    assert result.plan.charge[0] == near([4, 2, 0, 0, 0, 0])

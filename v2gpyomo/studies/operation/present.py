@@ -9,7 +9,7 @@ from typing import Any
 import pandas as pd
 
 from v2gpyomo.errors import InputError
-from v2gpyomo.formulation.loading import load, with_options
+from v2gpyomo.formulation.loading import derive, load, with_options
 from v2gpyomo.scenario.billing import in_first_period
 from v2gpyomo.scenario.horizon import time_grid
 from v2gpyomo.scenario.layers import merged, read_layers
@@ -38,7 +38,7 @@ def from_now(
     options: dict[str, Any],
 ) -> Present:
     if isinstance(source, Scenario):
-        source = with_options(source, options)
+        source = with_options(derive(source, overrides) if overrides else source, options)
     origin, step = _grid(source, overrides)
     moment = _moment(now, origin)
     first, steps = (moment - origin) // step, whole_steps(hours, step / pd.Timedelta(hours=1))
@@ -84,10 +84,6 @@ def split_at(bookings: pd.DataFrame, now: pd.Timestamp) -> tuple[pd.DataFrame, p
 def _grid(source: Scenario | str | Path, overrides: Mapping[str, Any]) -> tuple[pd.Timestamp, pd.Timedelta]:
     """The scenario's own start, and the length of a step."""
     if isinstance(source, Scenario):
-        if overrides:
-            raise InputError(
-                "overrides change a scenario as it is read. Give its path, or pass them to load."
-            )
         return source.times[0], source.end - source.times[-1]
     config, problems, _ = validate(merged(read_layers(source, overrides)))
     try:

@@ -25,8 +25,36 @@ def generate(
             "`surplus`: the same with more solar power than the fleet can take, which is hard to solve.",
         ),
     ] = "cost",
+    regions: Annotated[
+        int, typer.Option(metavar="N", help="Feeders and substations, a third of them weak.")
+    ] = 0,
+    minimum_power: Annotated[
+        bool, typer.Option("--minimum-power", help="Chargers stop below 6 A, as real ones do.")
+    ] = False,
+    shared_chargers: Annotated[
+        bool,
+        typer.Option("--shared-chargers", help="Three or more cars have chargers for two thirds of them."),
+    ] = False,
+    cancellations: Annotated[
+        bool, typer.Option("--cancellations", help="15% of the bookings are cancelled.")
+    ] = False,
+    late_returns: Annotated[
+        bool, typer.Option("--late-returns", help="Half of the trips end late, the rest early.")
+    ] = False,
 ) -> None:
     """Write a synthetic scenario with the statistics of the paper's fleet."""
     with common.live_status("Generating the fleet"):
-        v2gpyomo.generate(vehicles, out, seed, days, history_days=history_days, regime=regime)
+        v2gpyomo.generate(
+            vehicles,
+            out,
+            seed,
+            days,
+            history_days=history_days,
+            regime=regime,
+            regions=regions,
+            minimum_power=minimum_power,
+            shared_chargers=shared_chargers,
+            cancellations=cancellations,
+            late_returns=late_returns,
+        )
     common.say(f"A synthetic fleet of {count(vehicles, 'car')} over {count(days, 'day')} is in {out}.")

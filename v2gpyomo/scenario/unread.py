@@ -67,6 +67,8 @@ def unread_columns(kind: str, typed: TypedTable, read: Collection[str]) -> Itera
     """Warnings for the columns with values that neither `read` nor anything built in names."""
     table, known = typed.table, [column.name for column in TABLES[kind]]
     used = {header_key(name) for name in (*known, *OTHER_USES[kind], *read, *typed.queried)}
+    if "buy_price" not in typed.headers:  # then it is no label of the prices, but meant to give them
+        used.discard("tariff")
     unread = [
         header
         for header in table.headers

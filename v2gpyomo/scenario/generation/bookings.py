@@ -4,6 +4,8 @@ import numpy as np
 import pandas as pd
 
 ONE_WAY_SHARE = 0.003
+_CANCELLED_SHARE, _LATE_SHARE, _MEDIAN_MINUTES_OFF = 0.15, 0.5, 12
+_MINUTE = pd.Timedelta(minutes=1)
 _QUARTERS_A_DAY = 96
 _WARM_UP_DAYS = 5  # longer than any booking, so that the first day is like every other
 
@@ -67,6 +69,25 @@ def make_bookings(
             "to_station": to_station.astype(int),
             "booked_at": moment(15 * departure - np.floor(lead)),
         }
+    )
+
+
+def cancellation_times(bookings: pd.DataFrame, rng: np.random.Generator) -> pd.Series:
+    """Between booking and departure, mostly late. One-way trips are kept, since later ones start there."""
+    chosen, share = rng.random((2, len(bookings)))
+    notice = ((bookings["start"] - bookings["booked_at"]) / _MINUTE * share**2).clip(lower=1) // 1
+    times = bookings["start"] - notice * _MINUTE
+    return times.where((chosen < _CANCELLED_SHARE) & (bookings["to_station"] < 0))
+
+
+def return_times(bookings: pd.DataFrame, rng: np.random.Generator) -> pd.Series:
+    """Late, but before the car's next booking; or early, by no more than half of the booking."""
+    late = rng.random(len(bookings)) < _LATE_SHARE
+    minutes = np.ceil(rng.lognormal(np.log(_MEDIAN_MINUTES_OFF), 1.0, len(bookings)))
+    room = (bookings.groupby("vehicle")["start"].shift(-1) - bookings["end"]) / _MINUTE
+    half = (bookings["end"] - bookings["start"]) / _MINUTE // 2
+    return bookings["end"] + pd.to_timedelta(
+        np.where(late, np.fmin(minutes, room), -np.minimum(minutes, half)), unit="min"
     )
 
 

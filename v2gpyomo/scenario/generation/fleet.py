@@ -22,6 +22,7 @@ REGIMES = {
     "surplus": Regime(True, 0.75, (5.0, 8.0), (0.88, 0.98)),
 }
 
+_MOST_KW_ON_ONE_PHASE, _LEAST_KW_A_PHASE = 7.4, 6 * 0.23
 # The paper: 73% of stations have one car, 15% two, and 5% five or more.
 _SHARE_BY_SIZE = [0.73, 0.15, 0.045, 0.025, 0.018, 0.012, 0.008, 0.005, 0.003, 0.002, 0.001, 0.001]
 _TARIFFS = pd.DataFrame(
@@ -57,7 +58,7 @@ def make_stations(sizes: np.ndarray, regime: Regime, rng: np.random.Generator) -
     has_solar = rng.permutation(count) < np.ceil(regime.solar_share * count)
     return pd.DataFrame(
         {
-            "station": _ids("S", count),
+            "station": numbered_ids("S", count),
             "max_import_kw": np.maximum(11.0, 7.7 * sizes).round(1),
             "buy_price": tariffs["buy_price"],
             "sell_price": tariffs["sell_price"],
@@ -74,7 +75,7 @@ def make_vehicles(homes: np.ndarray, regime: Regime, rng: np.random.Generator) -
     capacity = models["capacity_kwh"]
     return pd.DataFrame(
         {
-            "vehicle": _ids("V", count),
+            "vehicle": numbered_ids("V", count),
             "station": homes,
             "capacity_kwh": capacity,
             "min_kwh": (0.1 * capacity).round(1),
@@ -87,10 +88,22 @@ def make_vehicles(homes: np.ndarray, regime: Regime, rng: np.random.Generator) -
     )
 
 
+def with_minimum_power(cars: pd.DataFrame) -> pd.DataFrame:
+    """An AC charger stops below 6 A: 1.4 kW on one phase, and 4.1 kW on three."""
+    phases = np.where(cars["max_charge_kw"] <= _MOST_KW_ON_ONE_PHASE, 1, 3)
+    least = (phases * _LEAST_KW_A_PHASE).round(1)
+    return cars.assign(min_charge_kw=least, min_discharge_kw=least, phases=phases)
+
+
+def shared_charger_counts(sizes: np.ndarray) -> pd.Series:
+    """Chargers for two thirds of the cars where there are three or more, and no limit elsewhere."""
+    return pd.Series(np.round(2 / 3 * sizes)).astype("Int64").where(sizes >= 3)
+
+
 def _draw_rows(table: pd.DataFrame, count: int, rng: np.random.Generator) -> pd.DataFrame:
     return table.iloc[rng.choice(len(table), count, p=table["share"])].reset_index(drop=True)
 
 
-def _ids(prefix: str, count: int) -> list[str]:
+def numbered_ids(prefix: str, count: int) -> list[str]:
     width = len(str(count))
     return [f"{prefix}{number:0{width}}" for number in range(1, count + 1)]

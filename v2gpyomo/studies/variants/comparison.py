@@ -14,9 +14,10 @@ FAILED = "failed"
 # What the report shows of each run, where it has it: the column, its heading, and the decimals.
 HEADLINES = {
     "objective": ("Cost, {currency}", 2),
-    "saving": ("Saves over arrival, {currency}", 2),
+    "saving": ("Saving, {currency}", 2),
     "peak_kw": ("Peak, kW", 1),
     "service_level": ("Trips served, %", 1),
+    "shortfall_kwh": ("Missing, kWh", 1),
     "feed_in_revenue": ("Feed-in revenue, {currency}", 2),
     "reserve_revenue": ("Reserve revenue, {currency}", 2),
     "absorb_kw": ("Absorbs, kW", 1),
@@ -47,12 +48,16 @@ class Comparison:
         table = pd.DataFrame(columns, index=[run.name for run in self.runs])
         return table.loc[:, table.nunique() > 1]
 
-    def caption(self, run: str, without: str = "") -> str:
-        """What tells a run from the others."""
-        short = short_keys(self.factors.columns)
-        cells = self.factors.loc[run].items()
+    @cached_property
+    def short_keys(self) -> dict[str, str]:
+        return short_keys(self.factors.columns)
+
+    def caption(self, run: str, without: str = "", named: bool = True) -> str:
+        """What tells a run from the others: its values, and if `named` their keys."""
         words = [
-            text if key == "variant" else f"{short[key]} = {text}" for key, text in cells if key != without
+            f"{self.short_keys[key]} = {text}" if named and key != "variant" else text
+            for key, text in self.factors.loc[run].items()
+            if key != without
         ]
         return ", ".join(words) or ("" if without else run)
 
@@ -93,14 +98,14 @@ class Comparison:
 
     @cached_property
     def headlines(self) -> pd.DataFrame:
-        """By finished run: the figures of `HEADLINES`, less revenues that no run has."""
+        """By finished run: the figures of `HEADLINES`, less shortfall and revenues that no run has."""
         rows = {run.name: self.records[run.name] for run in self.done}
         values = [{"objective": record["objective"], **record["measures"]} for record in rows.values()]
         table = pd.DataFrame(values, index=list(rows)).reindex(columns=list(HEADLINES)).astype(float)
         table["service_level"] *= 100
-        revenues = [name for name in table if name.endswith("revenue")]
-        idle = [name for name in revenues if not (table[name].abs() >= 0.005).any()]
-        return table.fillna(dict.fromkeys(revenues, 0.0)).drop(columns=idle).dropna(axis=1, how="all")
+        optional = [name for name in table if name.endswith(("revenue", "shortfall_kwh"))]
+        idle = [name for name in optional if not (table[name].abs() >= 0.005).any()]
+        return table.fillna(dict.fromkeys(optional, 0.0)).drop(columns=idle).dropna(axis=1, how="all")
 
     def heading(self, measure: str) -> str:
         return HEADLINES[measure][0].format(currency=self.currency)

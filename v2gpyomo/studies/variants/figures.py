@@ -13,8 +13,7 @@ MOST_BARS = 40
 MOST_LINES = 12
 _COLOURS = (style.BLUE, style.ORANGE, style.GREEN, style.RED, style.PURPLE, style.SKY)
 _LOOKS = [(colour, dash) for dash, colour in product(("solid", "dash"), _COLOURS)]
-_BELOW = {"orientation": "h", "x": 0, "y": 0, "yref": "container", "yanchor": "bottom"}
-_LONGEST_CAPTION = 60
+_LONGEST_CAPTION = 50
 
 
 def study_figures(comparison: Comparison) -> dict[str, Spec]:
@@ -28,15 +27,28 @@ def study_figures(comparison: Comparison) -> dict[str, Spec]:
     return {name: spec for name, spec in specs.items() if spec}
 
 
-def _caption(comparison: Comparison, run: str, without: str = "") -> str:
-    caption = comparison.caption(run, without)
-    return text(caption if len(caption) <= _LONGEST_CAPTION else f"{caption[: _LONGEST_CAPTION - 1]}…")
+def _captions(comparison: Comparison, without: str = "") -> tuple[dict[str, str], str]:
+    """By run. Where they are long they lack their keys, which are then named once, in the second text."""
+    captions = {run.name: comparison.caption(run.name, without) for run in comparison.done}
+    if max(map(len, captions.values())) <= _LONGEST_CAPTION:
+        return {run: text(caption) for run, caption in captions.items()}, ""
+    half = _LONGEST_CAPTION // 2
+    for run in captions:
+        values = comparison.caption(run, without, named=False)
+        captions[run] = text(values if len(values) <= 2 * half else f"{values[:half]}…{values[-half:]}")
+    return captions, text(", ".join(short for key, short in comparison.short_keys.items() if key != without))
 
 
 def _run_axis(comparison: Comparison) -> Spec:
-    labels = [_caption(comparison, run.name) for run in comparison.done]
-    places = {"tickvals": list(range(len(labels))), "range": [len(labels) - 0.5, -0.5]}
-    return axis("", ticktext=labels, showgrid=False, zeroline=False, ticklabelstandoff=6, **places)
+    captions, keys = _captions(comparison)
+    places = {"tickvals": list(range(len(captions))), "range": [len(captions) - 0.5, -0.5]}
+    look = {"showgrid": False, "zeroline": False, "ticklabelstandoff": 6}
+    return axis(keys, ticktext=list(captions.values()), **places, **look)
+
+
+def _legend(keys: str) -> Spec:
+    below = {"orientation": "h", "x": 0, "y": 0, "yref": "container", "yanchor": "bottom"}
+    return below | {"title": {"text": keys, "side": "top"}}
 
 
 def _panel(at: int) -> str:
@@ -87,34 +99,33 @@ def _by_key(comparison: Comparison, key: str) -> Spec | None:
         return None
     table = comparison.headlines
     moving = [name for name in table if name == "objective" or table[name].round(2).nunique() > 1]
+    captions, keys = _captions(comparison, key)
     named, traces, axes = 1 < len(lines) <= MOST_LINES, [], {}
     for at, measure in enumerate(moving):
         panel = _panel(at)
         for number, (runs, look) in enumerate(zip(lines.values(), cycle(_LOOKS if named else _LOOKS[:1]))):
             points = {"x": [values[run] for run in runs], "y": _numbers(table.loc[runs, measure])}
             where = {"xaxis": f"x{panel}", "yaxis": f"y{panel}", "showlegend": named and not at}
-            trace = line(
-                _caption(comparison, runs[0], key), *look, legendgroup=str(number), **points, **where
-            )
+            trace = line(captions[runs[0]], *look, legendgroup=str(number), **points, **where)
             traces.append(trace | {"mode": "lines+markers"})
         axes[f"xaxis{panel}"] = axis(text(key), **({"tickvals": ticks} if len(ticks) <= 8 else {}))
         axes[f"yaxis{panel}"] = axis(text(comparison.heading(measure)), hoverformat=",.2f")
     rows = -(-len(moving) // 2)
     grid = {"rows": rows, "columns": min(2, len(moving)), "pattern": "independent", "xgap": 0.16, "ygap": 0.3}
-    return figure(traces, 90 + 250 * rows, grid=grid, legend=_BELOW, hovermode="closest", **axes)
+    return figure(traces, 90 + 250 * rows, grid=grid, legend=_legend(keys), hovermode="closest", **axes)
 
 
 def _fleet_power(comparison: Comparison) -> Spec | None:
     profiles = {run.name: comparison.records[run.name]["fleet_power"] for run in comparison.done}
     if len(profiles) > MOST_LINES or not all(profiles.values()):
         return None
-    traces = []
+    traces, (captions, keys) = [], _captions(comparison)
     for (run, profile), look in zip(profiles.items(), _LOOKS, strict=False):
         steps = {"x0": profile["start"], "dx": profile["hours"] * 3_600_000}
-        trace = line(_caption(comparison, run), *look, 1.5, y=[*profile["kw"], profile["kw"][-1]], **steps)
+        trace = line(captions[run], *look, 1.5, y=[*profile["kw"], profile["kw"][-1]], **steps)
         traces.append(trace | {"line": trace["line"] | {"shape": "hv"}})
     axes = {"xaxis": axis("Local time", type="date"), "yaxis": axis("Fleet power, kW", hoverformat=",.1f")}
-    return figure(traces, 440, legend=_BELOW, showlegend=True, **axes)
+    return figure(traces, 440, legend=_legend(keys), showlegend=True, **axes)
 
 
 def _numbers(column: pd.Series) -> list[float | None]:

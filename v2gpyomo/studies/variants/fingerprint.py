@@ -30,9 +30,9 @@ def fingerprint(scenario: Scenario, *more: Any) -> str:
     left_out = ("config", "path", "inputs", "warnings", "unusable_series", "origin")
     data = {each.name: getattr(scenario, each.name) for each in fields(scenario) if each.name not in left_out}
     config = {key: value for key, value in scenario.config if key not in ("extends", "files")}
-    # Forecasts read a file beyond the horizon.
+    # Forecasts read files and series beyond the horizon.
     tables = sorted(_file_digest(path) for path in scenario.inputs if path.suffix != ".toml")
-    return digest([_product(), config, data, tables, more])
+    return digest([_product(), config, data, tables, scenario.origin and scenario.origin.from_python, more])
 
 
 def digest(value: Any) -> str:

@@ -13,7 +13,7 @@ from v2gpyomo import __version__
 from v2gpyomo.errors import count
 from v2gpyomo.results import wording
 from v2gpyomo.studies.variants.comparison import HEADLINES, Comparison
-from v2gpyomo.studies.variants.definition import label, short_keys
+from v2gpyomo.studies.variants.definition import label
 from v2gpyomo.studies.variants.figures import study_figures
 
 _MOST_PRINTED = 40
@@ -48,7 +48,7 @@ def table(comparison: Comparison) -> str:
 
 def as_text(comparison: Comparison) -> str:
     """The table for a terminal."""
-    keys = list(short_keys(comparison.factors.columns).values())
+    keys = list(comparison.short_keys.values())
     lines, shown = [[*keys, "Status", *headings(comparison)]], rows(comparison)
     lines += [[*row["keys"], row["status"], *row.get("figures", ())] for row in shown[:_MOST_PRINTED]]
     widths = [max(map(len, column)) for column in zip_longest(*lines, fillvalue="")]

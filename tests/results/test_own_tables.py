@@ -97,5 +97,31 @@ def test_a_schedule_has_the_built_in_variables(tmp_path):
     mine = result.table("charge")
     mine.iloc[:] = np.nan
     assert result.plan.charge.sum() == 18
-    with pytest.raises(InputError, match='no table "enrgy". Did you mean "energy"'):
+    with pytest.raises(InputError, match=r'no table "enrgy"\. Did you mean "energy"'):
         result.table("enrgy")
+
+
+def stocks(model):
+    @v2gpyomo.total(model, model.instants, by="side")
+    def stock(m, t):
+        return sum(m.energy[v, t] for v in m.vehicles)
+
+    @v2gpyomo.total(model)
+    def first_stock(m):
+        return sum(m.energy[v, 0] for v in m.vehicles)
+
+
+@v2gpyomo.block(level="fleet")
+def keep_stock(model):
+    model.kept = pyo.Constraint(rule=lambda m: m.stock["07", 4] >= 25)
+
+
+@pytest.mark.parametrize("blocks", [[stocks], [stocks, keep_stock]])
+def test_a_total_is_summed_over_the_stations(tmp_path, blocks):
+    stations = "station,side,buy_price\nnorth,07,0.1\nsouth,07,0.1\nidle,west,0.1\n"
+    scenario = v2gpyomo.load(write_fleet(tmp_path / "fleet", stations=stations), {"model.blocks": blocks})
+    result = v2gpyomo.read_result(v2gpyomo.solve(scenario, workers=1).write(tmp_path / "out", report=False))
+    assert result.table("stock").index.names == ["side", "time"]
+    assert result.table("stock")["07"].tolist() == pytest.approx(result.plan.energy.sum(axis=0), abs=1e-5)
+    assert result.table("stock")["west"].tolist() == [0] * 5
+    assert result.table("first_stock").item() == pytest.approx(50)

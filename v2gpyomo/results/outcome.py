@@ -126,7 +126,9 @@ class Outcome:
     @property
     def reserve_earnings(self) -> pd.DataFrame:
         """A row for each product and direction: pay for capacity and energy, penalties, and what is left."""
-        return reserve_tables.earnings(self.reserve, self.extra_tables.get("settlement"))
+        return reserve_tables.earnings(
+            self.scenario, self.plan, self.reserve, self.extra_tables.get("settlement")
+        )
 
     @property
     def table_names(self) -> list[str]:

@@ -8,11 +8,13 @@ import pandas as pd
 
 from v2gpyomo.results.plan import Plan
 from v2gpyomo.scenario.clock_blocks import clock_blocks
+from v2gpyomo.scenario.reserve import offers
 from v2gpyomo.scenario.scenario import Scenario
 from v2gpyomo.scenario.step_shares import step_shares
 
 SPARE = ("", "spare")  # the key of the cars' recovery power in `Plan.holds`
 EARNINGS = ["capacity_revenue", "energy_revenue", "penalty"]
+MISSING_KW = 1e-3  # less is a solver's tolerance
 _LEAST_KW = 5e-7  # less is 0 with six decimals
 
 
@@ -73,9 +75,25 @@ def _above_zero(scenario: Scenario, arrays: Mapping[tuple[str, str], np.ndarray]
     )
 
 
-def earnings(blocks: pd.DataFrame, settlement: pd.DataFrame | None) -> pd.DataFrame:
-    """The money by product and direction: as it was settled, or else as the blocks promise it."""
+def earnings(
+    scenario: Scenario, plan: Plan, blocks: pd.DataFrame, settlement: pd.DataFrame | None
+) -> pd.DataFrame:
+    """The money by product and direction: as it was settled, or else as the plan expects it."""
     if settlement is None:
-        settlement = blocks.assign(capacity_revenue=blocks["revenue"], energy_revenue=0.0, penalty=0.0)
+        promised = blocks.assign(capacity_revenue=blocks["revenue"], energy_revenue=0.0, penalty=0.0)
+        settlement = pd.concat([promised, *_for_missing_capacity(scenario, plan)])
     table = settlement.groupby(["product", "direction"], sort=False, as_index=False)[EARNINGS].sum()
     return table.assign(net=table["capacity_revenue"] + table["energy_revenue"] - table["penalty"])
+
+
+def _for_missing_capacity(scenario: Scenario, plan: Plan) -> Iterator[pd.DataFrame]:
+    """What is sold but not held loses its pay, and costs the penalty."""
+    for offer in offers(scenario):
+        held = [
+            plan.holds.get((offer.name, way), np.zeros((1, scenario.steps))).sum(axis=0) for way in offer.held
+        ]
+        missing = np.nan_to_num(offer.sold) - (1 - offer.product.margin) * np.min(held, axis=0)
+        pay = np.maximum(pay_per_kw(scenario, *offer.key), 0)
+        if lost := float(pay @ (missing * (missing > MISSING_KW))):
+            row = (*offer.key, -lost, 0.0, offer.product.penalty * lost)
+            yield pd.DataFrame([row], columns=["product", "direction", *EARNINGS])

@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING
 
 from v2gpyomo.errors import count
 from v2gpyomo.results import tables
+from v2gpyomo.results.reserve_tables import MISSING_KW
 from v2gpyomo.scenario.step_shares import step_shares
 
 if TYPE_CHECKING:
@@ -15,7 +16,6 @@ _STOPPED = {
     "memory": "Memory ran short. ",
 }
 _REGIONS_NAMED = 3
-_MISSING_KW = 1e-3
 
 
 def amount(value: float, decimals: int = 2) -> str:
@@ -100,7 +100,7 @@ def delivery(result: "Outcome") -> str:
         return ""
     sold = table[table["sold_kw"] > 0]
     steps = sold["time"].nunique()
-    kept = steps - sold["time"][sold["available_kw"] < sold["sold_kw"] - _MISSING_KW].nunique()
+    kept = steps - sold["time"][sold["available_kw"] < sold["sold_kw"] - MISSING_KW].nunique()
     called, delivered = (
         amount(result.scenario.dt * table[key].sum(), 1) for key in ("called_kw", "delivered_kw")
     )

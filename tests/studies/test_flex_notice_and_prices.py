@@ -3,6 +3,7 @@
 import json
 
 import pandas as pd
+import pyomo.core as pyo
 import pytest
 from operation_fleet import load_day, run, write_day
 
@@ -81,3 +82,63 @@ def test_bids_of_any_size(least, step, volumes, words):
     bids, note = make_bids("pool", product, firm.assign(start=0, end=1, direction="inject"), cars=4)
     assert bids["volume_mw"].tolist() == pytest.approx(volumes)
     assert words in note if words else note is None
+
+
+def test_a_battery_at_the_station_does_not_prepare_either(tmp_path):
+    """With solar power to spare, it could fill up unseen by the meter, by curtailing less."""
+
+    def storage(model):
+        model.put = pyo.Var(model.stations, model.steps, bounds=(-20, 20))
+        model.spilled = pyo.Var(model.stations, model.steps, bounds=lambda m, s, t: (0, 5 * (t < 3)))
+        model.holds_energy = pyo.Constraint(
+            model.stations, model.steps, rule=lambda m, s, t: sum(m.put[s, k] for k in range(t + 1)) >= 0
+        )
+        model.filling = pyo.Var(model.stations, model.steps, bounds=(0, None))
+        model.fills = pyo.Constraint(
+            model.stations, model.steps, rule=lambda m, s, t: m.filling[s, t] >= m.put[s, t]
+        )
+
+        @v2gpyomo.power(model)
+        def battery_and_sun(m, s, t):
+            return m.put[s, t] + m.spilled[s, t] - 5 * (t < 3)
+
+        @v2gpyomo.cost(model, model.stations, model.steps)
+        def battery_wear(m, s, t):
+            return 0.05 * m.filling[s, t]
+
+    stations = "station,buy_price,sell_price\nnorth,1,0"
+    scenario = load_day(tmp_path, stations=stations, vehicles=f"{COLUMNS}\na,north,40,0,3,0,1,1")
+    for notice, kw in (0, 0), (60, 5), (180, 15):
+        row = injecting(v2gpyomo.flexibility(scenario, [500], [3], notice_minutes=notice, blocks=[storage]))
+        assert (row["power_kw"], row["firm_kw"]) == pytest.approx((kw, kw), abs=1e-3)
+
+
+@pytest.mark.parametrize("method", ["auto", "monolithic"])
+@pytest.mark.parametrize(("notice", "kw"), [(60, 0), (120, 2)])
+def test_a_driver_who_has_left_buys_nothing_for_the_call(tmp_path, method, notice, kw):
+    """The trip from 01:00 to 03:00 takes the car's 2 kWh, which the driver could buy on the road."""
+    scenario = load_day(
+        tmp_path,
+        "[model]\nshortfall_price = 0.3\nterminal_price = 0\n",
+        bookings="a,2024-06-04T01:00,2024-06-04T03:00,2",
+        **NEARLY_EMPTY,
+    )
+    result = v2gpyomo.flexibility(scenario, [500], [3], notice_minutes=notice, method=method)
+    assert injecting(result)["power_kw"] == pytest.approx(kw, abs=1e-3)
+
+
+def test_the_baseline_sells_no_reserve_and_keeps_its_regions_limit(tmp_path):
+    stations = "station,buy_price,sell_price,region\nnorth,0.2,0.1,town"
+    toml = POOL + "inject_price = 1\n[objective.energy_cost]\n[objective.reserve_market]\n"
+    folder = write_day(tmp_path, toml, **NEARLY_EMPTY | {"stations": stations})
+    (folder / "regions.csv").write_text("region,max_import_kw,max_export_kw\ntown,10,4\n")
+    result = v2gpyomo.flexibility(folder, [500], [3])
+    assert result.baseline.objective == pytest.approx(0, abs=1e-4) and "reserve_market" in result.notes[0]
+    assert (injecting(result)["power_kw"], injecting(result)["firm_kw"]) == pytest.approx((4, 4), abs=1e-3)
+
+
+def test_a_file_that_is_no_journal_is_left_alone(tmp_path):
+    (notes := tmp_path / "notes.txt").write_text("my notes")
+    with pytest.raises(v2gpyomo.InputError, match="is no journal"):
+        v2gpyomo.flexibility(load_day(tmp_path / "fleet", **NEARLY_EMPTY), [500], [3], journal=notes)
+    assert notes.read_text() == "my notes"

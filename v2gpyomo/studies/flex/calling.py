@@ -15,7 +15,8 @@ from v2gpyomo.engine.core import Engine
 from v2gpyomo.model import pyo
 from v2gpyomo.model.declare import BlockFunction, block, cost
 from v2gpyomo.output.result import Result
-from v2gpyomo.studies.flex.calls import NOISE_KW, Answer, Call, curve, held_at_baseline, powers_of
+from v2gpyomo.studies.flex.calls import NOISE_KW, Answer, Call, curve
+from v2gpyomo.studies.flex.notice import columns_of, held_until
 from v2gpyomo.studies.flex.responder import Responder
 
 
@@ -71,11 +72,10 @@ class Caller:
             return self._answer(self.baseline) + mean  # it is held through the slot already
 
         def restrict(compiled: CompiledFleet) -> CompiledFleet:
-            plan = self.baseline.plan
-            return replace(
-                compiled,
-                parts=[held_at_baseline(p, powers_of(p, plan), call.free_from) for p in compiled.parts],
-            )
+            parts = [
+                held_until(part, columns_of(self.baseline, part), call.free_from) for part in compiled.parts
+            ]
+            return replace(compiled, parts=parts)
 
         config = self.baseline.scenario.config
         blocks = [*config.model.blocks, _payment(call, price, self.baseline.plan.fleet_power)]

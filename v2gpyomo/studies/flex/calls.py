@@ -5,12 +5,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from v2gpyomo.engine.compile.part import Part
-from v2gpyomo.results.plan import Plan
-
 SIGNS = {"absorb": 1.0, "inject": -1.0}
 NOISE_KW = 1e-4  # the tolerance of a valid schedule
-_HELD_KW = 1e-5  # the baseline itself is no more exact
 _NOISE_SHARE = 1e-7
 
 
@@ -38,7 +34,7 @@ class Call:
     end: int
     direction: str
     dt: float
-    free_from: int = 0  # before this step the fleet keeps its baseline
+    free_from: int | None = None  # the step at whose start the fleet hears of it; None: before the horizon
     firm: bool = False  # only a deviation held through every step is paid
 
     @property
@@ -108,17 +104,3 @@ def at_signed_prices(
         call: [curves[call.opposite if price < 0 else call][sizes.index(abs(price))] for price in prices]
         for call in curves
     }
-
-
-def held_at_baseline(part: Part, powers: dict[str, np.ndarray], steps: int) -> Part:
-    """The part, with its `powers` kept for the first so many steps."""
-    program = part.program
-    for name, values in powers.items() if steps else ():
-        held = values[:, :steps].ravel()
-        program = program.with_bounds(part.columns[name][:, :steps].ravel(), held - _HELD_KW, held + _HELD_KW)
-    return replace(part, program=program)
-
-
-def powers_of(part: Part, plan: Plan) -> dict[str, np.ndarray]:
-    rows = {"charge": part.vehicles, "discharge": part.vehicles, "station_power": part.stations}
-    return {name: getattr(plan, name)[at] for name, at in rows.items()}

@@ -2,19 +2,27 @@
 
 import hashlib
 import json
+import re
 from pathlib import Path
 
 import numpy as np
 
 from v2gpyomo import __version__
 from v2gpyomo.engine.conclusion import Run
+from v2gpyomo.errors import InputError
 from v2gpyomo.studies.flex.calls import Answer, Call
+
+_OPENING = re.compile(rb'\s*(\["[0-9a-f]{64}"|(\["?[0-9a-f]*)?\s*$)')  # a fingerprint, which may be cut off
 
 
 class Journal:
     """One line for each curve. Lines of another problem, and one that was cut off, are ignored."""
 
     def __init__(self, path: Path | None, run: Run, prices: list[float]) -> None:
+        if path and path.exists() and not (path.is_file() and _OPENING.match(path.read_bytes()[:80])):
+            raise InputError(
+                f"{path} is there already, and is no journal. Move it away, or name another file."
+            )
         self.path, self.problem = path, _fingerprint(run, prices) if path else ""
         self.curves: dict[str, list[Answer]] = {}
         for line in path.read_text("utf-8", "replace").splitlines() if path and path.is_file() else ():

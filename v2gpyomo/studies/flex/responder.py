@@ -10,7 +10,8 @@ from v2gpyomo.engine.coordination.agent import unless_out_of_time
 from v2gpyomo.engine.integers.settling import settle
 from v2gpyomo.engine.integers.subproblem import Subproblem
 from v2gpyomo.engine.solvers.toolbox import Toolbox
-from v2gpyomo.studies.flex.calls import Answer, Call, curve, held_at_baseline
+from v2gpyomo.studies.flex.calls import Answer, Call, curve
+from v2gpyomo.studies.flex.notice import held_until
 
 
 class Responder:
@@ -26,7 +27,7 @@ class Responder:
         """`tariff`: the cost of a kW drawn and of one fed in, by station and step. `gap`: for a group."""
         self.part, self.baseline, self.tariff = part, baseline, tariff
         self.toolbox, self.gap, self.nodes = toolbox, gap, nodes
-        self.free_from: int | None = None
+        self.free_from: int | None = -1  # of no call, so that the first one builds the problem
 
     @unless_out_of_time
     def answer(self, call: Call, prices: Sequence[float]) -> list[Answer]:
@@ -52,11 +53,8 @@ class Responder:
             x[part.extent(group, COLUMNS)] = alone.x
         return x
 
-    def _start_from(self, step: int) -> None:
-        powers = {
-            name: self.baseline[self.part.columns[name]] for name in ("charge", "discharge", "station_power")
-        }
-        self.problem = Subproblem(held_at_baseline(self.part, powers, step), self.toolbox)
+    def _start_from(self, step: int | None) -> None:
+        self.problem = Subproblem(held_until(self.part, self.baseline, step), self.toolbox)
         self.tight: dict[int, Subproblem] = {}
         self.free_from = step
 

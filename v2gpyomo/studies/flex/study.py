@@ -153,7 +153,7 @@ def _checked(prices: Sequence[float], hours: Sequence[int] | None) -> list[float
 def _calls(scenario: Scenario, minutes: int, hours: Sequence[int] | None) -> list[Call]:
     ahead = steps_of_notice(scenario)
     return [
-        Call(start, end, direction, scenario.dt, 0 if ahead is None else max(0, start - ahead))
+        Call(start, end, direction, scenario.dt, None if ahead is None or start < ahead else start - ahead)
         for start, end in slots(scenario, minutes, hours)
         for direction in SIGNS
     ]

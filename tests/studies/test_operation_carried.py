@@ -202,3 +202,34 @@ def test_the_demand_charge_costs_in_windows_what_it_costs_at_once(tmp_path, monk
 def test_a_plan_in_a_later_month_does_not_take_the_first_months_peak_as_paid(tmp_path):
     result = plan(month_end(tmp_path, 'period = "month"\npeak_kw = 20'), {"a": 10}, "2024-06-01T00:00")
     assert result.terms["demand_charge"] == near(3)
+
+
+@pytest.mark.parametrize("by_step", [True, False])
+def test_a_total_counts_what_was_really_charged(tmp_path, by_step):
+    def meter(model):
+        @v2gpyomo.total(model, *[model.steps] * by_step)
+        def charged(m, *at):
+            return m.dt * sum(m.charge[v, t] for v in m.vehicles for t in at or m.steps)
+
+    def used(m):
+        return sum(m.charged[t] for t in m.steps) if by_step else m.charged
+
+    @v2gpyomo.block(level="fleet")
+    def forgetful(model):
+        model.within = pyo.Constraint(rule=lambda m: used(m) <= 25)
+
+    @v2gpyomo.block(level="fleet")
+    def quota(model):
+        @carried(model, start=25)
+        def left_kwh(m):
+            return m.left_kwh - used(m)
+
+        model.within = pyo.Constraint(rule=lambda m: used(m) <= m.left_kwh)
+
+    # The car leaves unannounced in the second hour, so 10 kWh of the first plan's are still to be had.
+    trip = "a,2024-06-04T01:00,2024-06-04T02:00,0,2024-06-04T00:50"
+    scenario = load_day(tmp_path, vehicles=CAR.format(50), bookings=trip)
+    result = simulate(scenario, replan_hours=2, blocks=[meter, quota], hindsight=False)
+    assert result.plan.charge[0] == near([10, 0, 10, 5, 0, 0]) and result.warnings == []
+    warnings = plan(scenario, {"a": 0}, "2024-06-04T00:00", blocks=[meter, forgetful]).warnings
+    assert sum("forgets" in warning for warning in warnings) == 1

@@ -58,7 +58,7 @@ def conclude(
     }
     return Result(
         scenario=scenario,
-        plan=plan,
+        plan=replace(plan, tables=verdict.tables),
         status="optimal" if bound is not None and objective - bound <= allowed else "feasible",
         terms=dict(verdict.terms),
         bound=bound,

@@ -12,6 +12,7 @@ from v2gpyomo.formulation.compose import Composition, Formulation, is_built_in
 from v2gpyomo.formulation.data import index_names, instantiate, read_data
 from v2gpyomo.model import pyo
 from v2gpyomo.model.carrying import carries
+from v2gpyomo.model.totals import totals_of
 from v2gpyomo.scenario.groups import station_groups
 from v2gpyomo.scenario.scenario import Scenario
 
@@ -41,7 +42,14 @@ def forgetting_warnings(formulation: Formulation, window: Scenario) -> list[str]
     """For each block that carries nothing, though it ties steps together as a peak or a budget does."""
     found: dict[str, str] = {}
     for side in formulation.sides:
-        if not (constraints := _without_memory(side, pyo.Constraint)):
+        constraints = _without_memory(side, pyo.Constraint)
+        if not (formulation.fleet and carries(formulation.fleet.model)):  # a total can be a sum over steps
+            shares, owners = (
+                [each.share for each in totals_of(side.model)],
+                _without_memory(side, pyo.Expression),
+            )
+            constraints |= {name: owners[name] for name in shares if name in owners}
+        if not constraints:
             continue
         samples = [data := read_data(side, window)]
         if side is formulation.station:
@@ -89,7 +97,7 @@ def _tying_steps(model: pyo.ConcreteModel, constraints: list[str]) -> Iterator[s
     met: dict[int, set[int]] = defaultdict(set)
     for name in constraints:
         for row in model.component(name).values() if model.component(name) is not None else ():
-            variables = [(each, _step_of(each)) for each in identify_variables(row.body)]
+            variables = [(each, _step_of(each)) for each in identify_variables(row.expr)]
             steps = {step for _, step in variables if step is not None}
             # The cars' energy is handed on, so a row may look at it a step before or after.
             others = {step for each, step in variables if each.parent_component().name != "energy"} - {None}

@@ -26,7 +26,8 @@ _HOMES = {
     "export_ocpp": "output.ocpp.export",
     "abstract_model": "formulation.compose",
     "carried": "model.carrying",
-    **dict.fromkeys(("block", "cost", "power", "subset", "total"), "model.declare"),
+    "total": "model.totals",
+    **dict.fromkeys(("block", "cost", "power", "subset"), "model.declare"),
     **dict.fromkeys(
         ("key", "profile_key", "text_key", "time_key", "series_profile", "from_scenario"), "model.sources"
     ),

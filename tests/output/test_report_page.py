@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+from reserve_result import grid_and_reserve, settled
 from small_fleet import FILES, HORIZON, hand_plan, load_fleet, result_of
 
 import v2gpyomo
@@ -95,6 +96,8 @@ def test_flex_figures(flex):
     assert values(figures["response"], "inject at 10") == [8, 9, 10, 11, 11]
     assert values(figures["price_curve"], "inject, firm") == [1, 4]
     assert values(figures["call_costs"], "Revenue") == [0.01, 1]
+    assert flex.figure("price_curve", slot="2024-06-04T00:00") == figures["price_curve"]
+    assert "A note." in flex._repr_html_() and "<td>9.50</td>" in flex._repr_html_()
     with pytest.raises(v2gpyomo.InputError, match="no slot starts"):
         v2gpyomo.figures(flex, slot="2024-06-04T01:00")
 
@@ -210,6 +213,26 @@ def test_names_stay_text(open_report, tmp_path):
         assert HOSTILE in page.locator(place).all_text_contents(), place
     assert page.locator("#costs .xtitle").text_content() == f"Cost ({HOSTILE})"
     assert page.locator("#car_note").text_content() == f"{HOSTILE} starts at n{HOSTILE}."
+
+
+def test_the_page_shows_regions_and_reserve_and_their_names_stay_text(open_report, tmp_path):
+    result = settled(grid_and_reserve(tmp_path / "fleet"))
+    for table in result.extra_tables.values():
+        table["product"] = HOSTILE
+    scenario = result.scenario
+    renamed = replace(
+        scenario,
+        regions=scenario.regions.rename(index={"lane": HOSTILE}),
+        stations=scenario.stations.replace({"region": {"lane": HOSTILE}}),
+    )
+    page = open_report(replace(result, scenario=renamed))
+    assert page.locator("main img, main b").count() == 0
+    assert page.locator("#region_limits tr").nth(1).locator("td").all_inner_texts()[::4] == [HOSTILE, "1.00"]
+    assert HOSTILE in page.locator("#regions .ytick text").all_text_contents()
+    assert f"{HOSTILE}, inject" in page.locator("#earnings .ytick text").all_text_contents()
+    assert page.locator("#earned .total td").all_inner_texts() == ["Total", "1.47", "0.15", "-0.03", "1.59"]
+    assert drawn(page, "delivery", "Called") == [0, -0.25, -1, 0, 0]
+    assert drawn(page, "curtailment", "Curtailed") == [2] * 5
 
 
 def test_the_flex_page_lets_one_pick_a_slot(open_report, flex):

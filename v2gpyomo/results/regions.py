@@ -24,8 +24,16 @@ def at_limit(scenario: Scenario, plan: Plan) -> np.ndarray:
     return np.where(drawing, 1, np.where(feeding, -1, 0))
 
 
+def share_of_limit(scenario: Scenario, plan: Plan) -> np.ndarray:
+    """As regions by steps: from -1 at the export limit to 1 at the import limit; NaN with no limit."""
+    power, binding = region_power(scenario, plan), at_limit(scenario, plan)
+    limit = np.where(power < 0, *map(scenario.region_profiles, ("max_export_kw", "max_import_kw")))
+    share = np.where(np.isinf(limit), np.nan, power / np.maximum(limit, 1e-9))
+    return np.where(binding != 0, binding, share)
+
+
 def region_limits(scenario: Scenario, plan: Plan) -> pd.DataFrame:
-    """A row for each region, the longest at a limit first."""
+    """A row for each region, the longest at a limit first, and then the nearest to one."""
     power, binding = region_power(scenario, plan), at_limit(scenario, plan)
     table = pd.DataFrame(
         {
@@ -37,4 +45,5 @@ def region_limits(scenario: Scenario, plan: Plan) -> pd.DataFrame:
             "hours_at_export_limit": scenario.dt * (binding < 0).sum(axis=1),
         }
     )
-    return table.iloc[np.argsort(-(binding != 0).sum(axis=1), kind="stable")].reset_index(drop=True)
+    nearest = np.nan_to_num(np.abs(share_of_limit(scenario, plan))).max(axis=1)
+    return table.iloc[np.lexsort((-nearest, -(binding != 0).sum(axis=1)))].reset_index(drop=True)

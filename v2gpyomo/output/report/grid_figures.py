@@ -23,10 +23,7 @@ def region_map(result: Outcome) -> Spec | None:
     if scenario.regions.empty:
         return None
     rows = scenario.regions.index.get_indexer(result.region_limits["region"].head(MOST_REGIONS))
-    power, binding = regions.region_power(scenario, result.plan), regions.at_limit(scenario, result.plan)
-    limit = np.where(power < 0, *map(scenario.region_profiles, ("max_export_kw", "max_import_kw")))
-    share = np.where(np.isinf(limit), np.nan, 100 * power / np.maximum(limit, 1e-9))
-    share = np.where(binding != 0, 100.0 * binding, share)[rows]
+    share = 100 * regions.share_of_limit(scenario, result.plan)[rows]
     time = TimeAxis(scenario, _MOST_COLUMNS)
     highest, lowest = time.coarse(share, np.fmax), time.coarse(share, np.fmin)
     heatmap = {
@@ -90,7 +87,7 @@ def region_close_up(result: Outcome, region: str | None = None) -> Spec | None:
         if np.isfinite(limit).any():
             powers.append((line(label, style.RED, dash, 1.5), np.where(np.isfinite(limit), limit, np.nan)))
     traces = [time.staircase(trace, time.coarse(values)) for trace, values in powers]
-    if result.region_price is None:
+    if result.region_price is None or not np.round(result.region_price[row], 6).any():
         return figure(traces, 300, xaxis=time.axis(), yaxis=axis("Power (kW)", hoverformat=",.1f"))
     price = line("What the limits add to the price", style.PURPLE, yaxis="y2")
     return figure(

@@ -125,7 +125,7 @@ def test_a_cut_raises_the_relaxation_but_not_the_optimum(name, case):
 
 @pytest.mark.parametrize("seed", range(12))
 def test_the_vectorised_build_equals_the_direct_one(tmp_path, seed):
-    scenario = random_fleet(tmp_path, seed)
+    scenario = random_fleet(tmp_path, seed, sites=seed % 2)
     formulation = formulate(scenario.config)
     fast = compile_fleet(scenario, formulation)
     formulation.station.blocks[0] = replace(formulation.station.blocks[0], vectorised=False)

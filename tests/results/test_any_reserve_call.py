@@ -77,7 +77,7 @@ def test_any_one_call_can_be_delivered(tmp_path, seed):
     calls = product(("one_way", "symmetric"), ("inject", "absorb"), range(scenario.steps))
     for call in calls:
         level, power = play(scenario, plan, *call)
-        assert (level >= battery.floor - SLACK).all() and (level.T <= battery.ceiling + SLACK).all(), call
+        assert (level >= battery.floor - SLACK).all() and (battery.ceiling + SLACK >= level.T).all(), call
         assert (level[car, departure] + plan.shortfall >= scenario.trips["need_kwh"] - SLACK).all(), call
         assert (power <= cars[["max_charge_kw"]].to_numpy() + SLACK).all(), call
         assert (power >= -most_out - SLACK).all() and (np.abs(power[~scenario.parked]) < SLACK).all(), call

@@ -92,6 +92,14 @@ def test_a_hold_that_cannot_be_delivered(tmp_path, direction, tables, fault):
     assert fault in faults(scenario, holding(scenario, [[8, 8, 0, 0]], direction))
 
 
+def test_a_sold_volume_that_is_not_held_loses_its_pay_and_a_penalty(tmp_path):
+    scenario = market(tmp_path, {"inject_sold_kw": 4, "margin": 0.5})
+    plan = holding(scenario, [[8, 8, 8, 2]], volume=[4] * 4)
+    assert not faults(scenario, plan) and not faults(scenario, do_nothing(scenario))
+    assert terms(scenario, plan)["reserve_market"] == near(0.02 * (-16 + 4 * 3))
+    assert terms(scenario, do_nothing(scenario))["reserve_market"] == near(0.02 * 3 * 16)
+
+
 def test_a_hold_needs_a_charger(tmp_path):
     scenario = market(tmp_path, cars=[CAR, CAR], stations=[{"chargers": 1}])
     assert not faults(scenario, holding(scenario, [[5, 0, 0, 0], [0, 5, 0, 0]]))

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from v2gpyomo.results.plan import Plan
+from v2gpyomo.results.verification.reserve import missing_kw, unusable_arrays, volume_of
 from v2gpyomo.scenario.billing import billed_peaks
 from v2gpyomo.scenario.due_energy import due_kwh
 from v2gpyomo.scenario.reserve import offers
@@ -114,8 +115,14 @@ def _flexibility_call(scenario: Scenario, plan: Plan, keys: Keys) -> float:
 
 
 def _reserve_market(scenario: Scenario, plan: Plan, keys: Keys) -> float:
-    sold = [(offer.price, plan.volumes.get(offer.key, np.zeros(0))) for offer in offers(scenario)]
-    return 0.0 - sum(_over_time(scenario, price * kw) for price, kw in sold if kw.shape == price.shape)
+    offered, total = offers(scenario), 0.0
+    if any(unusable_arrays(scenario, plan, offered)):
+        return float("nan")
+    missing = missing_kw(scenario, plan)
+    for offer in offered:
+        lost = (1 + offer.product.penalty) * np.maximum(offer.price, 0) * missing[offer.key]
+        total += _over_time(scenario, lost - offer.price * volume_of(plan, offer))
+    return total
 
 
 TERMS: dict[str, Callable[[Scenario, Plan, Keys], float]] = {

@@ -17,9 +17,9 @@ _ROUNDING_KW = 5e-7  # of each hold, in a file with six decimals
 
 
 def reserve_faults(scenario: Scenario, plan: Plan, name: Naming, skip: Set[str]) -> Iterator[str]:
-    """A volume or hold that the plan lacks is 0."""
+    """A hold that the plan lacks is 0."""
     offered = offers(scenario)
-    if unusable := list(_unusable(scenario, plan, offered)):
+    if unusable := list(unusable_arrays(scenario, plan, offered)):
         yield from unusable
         return
     for offer in offered:
@@ -34,7 +34,22 @@ def reserve_faults(scenario: Scenario, plan: Plan, name: Naming, skip: Set[str])
         yield from _energy_faults(scenario, plan, holding, name)
 
 
-def _unusable(scenario: Scenario, plan: Plan, offered: list[Offer]) -> Iterator[str]:
+def missing_kw(scenario: Scenario, plan: Plan) -> dict[tuple[str, str], np.ndarray]:
+    """The part of each sold volume that the holds do not cover, by step. It has a price, and is no breach."""
+    missing = {}
+    for offer in offers(scenario):
+        holds = [plan.holds.get((offer.name, way), np.zeros((1, scenario.steps))) for way in offer.held]
+        covered = (1 - offer.product.margin) * np.min([hold.sum(axis=0) for hold in holds], axis=0)
+        missing[offer.key] = np.fmax(offer.sold - covered, 0)
+    return missing
+
+
+def volume_of(plan: Plan, offer: Offer) -> np.ndarray:
+    """A plan that says nothing of an offer has what is sold, and no more."""
+    return plan.volumes.get(offer.key, np.nan_to_num(offer.sold))
+
+
+def unusable_arrays(scenario: Scenario, plan: Plan, offered: list[Offer]) -> Iterator[str]:
     held = {SPARE, *((offer.name, direction) for offer in offered for direction in offer.held)}
     for noun, arrays, known, shape in (
         ("volume", plan.volumes, {offer.key for offer in offered}, (scenario.steps,)),
@@ -54,7 +69,7 @@ def _volume_faults(scenario: Scenario, plan: Plan, offer: Offer, name: Naming) -
     def faults(excess: np.ndarray, rule: str) -> Iterator[str]:
         return name.cells("product", pd.Index([offer.name]), excess[None], f"{offer.direction} {rule}")
 
-    product, volume = offer.product, plan.volumes.get(offer.key, np.zeros(scenario.steps))
+    product, volume = offer.product, volume_of(plan, offer)
     at_start, (starts, offered) = np.zeros(scenario.steps), np.zeros((2, scenario.steps), bool)
     for first, end in offer.blocks:
         at_start[first:end], starts[first], offered[first:end] = volume[first], True, True
@@ -73,7 +88,9 @@ def _volume_faults(scenario: Scenario, plan: Plan, offer: Offer, name: Naming) -
 
     for direction in offer.held:
         hold = plan.holds.get((offer.name, direction), np.zeros(scenario.location.shape))
-        lack = volume / (1 - product.margin) - hold.sum(axis=0) - _ROUNDING_KW * len(hold)
+        lack = (
+            volume * np.isnan(offer.sold) / (1 - product.margin) - hold.sum(axis=0) - _ROUNDING_KW * len(hold)
+        )
         yield from faults(lack, f"volume and its margin are {{:.6g}} kW above the cars' holds to {direction}")
 
 

@@ -66,7 +66,7 @@ def _volumes(scenario: Scenario, path: Path, faults: list[Problem]) -> Arrays:
     for key, rows in _rows_by_key(scenario, stored, held=False).items():
         volumes[key] = np.full(scenario.steps, np.nan)
         pay = reserve_tables.pay_per_kw(scenario, *key)
-        for row in np.flatnonzero(rows & usable):
+        for row in np.flatnonzero(rows & usable).tolist():
             steps = slice(first[row], end[row])
             if not np.isnan(volumes[key][steps]).all():
                 stored.fault(row, "a second row for this product, direction and time")
@@ -89,7 +89,7 @@ def _rows_by_key(scenario: Scenario, stored: StoredTable, held: bool) -> Arrays:
         stored.text("direction"),
         scenario.config.product_list,
     )
-    found = {}
+    found: Arrays = {}
     for name in pd.unique(names):
         rows = names == name
         if name not in products:

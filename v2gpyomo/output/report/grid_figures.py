@@ -10,10 +10,17 @@ from v2gpyomo.results.outcome import Outcome
 MOST_REGIONS = 60
 _MOST_COLUMNS = 672
 _EDGE = 0.0004  # of the colour scale: only a limit that is reached is dark
+_SHADES = {
+    "At the import limit": "#a63603",
+    "Drawing": "#f5c877",
+    "Feeding in": "#8fc3e6",
+    "At the export limit": "#08306b",
+}
+_MOST_IN, _DRAWING, _FEEDING, _MOST_OUT = _SHADES.values()
 _COLOURS = [
-    *([0, "#08306b"], [_EDGE, "#08306b"], [_EDGE, "#8fc3e6"]),
+    *([0, _MOST_OUT], [_EDGE, _MOST_OUT], [_EDGE, _FEEDING]),
     [0.5, "#ffffff"],
-    *([1 - _EDGE, "#f5c877"], [1 - _EDGE, "#a63603"], [1, "#a63603"]),
+    *([1 - _EDGE, _DRAWING], [1 - _EDGE, _MOST_IN], [1, _MOST_IN]),
 ]
 
 
@@ -40,12 +47,7 @@ def region_map(result: Outcome) -> Spec | None:
         "hoverongaps": False,
         "hovertemplate": "%{y}<br>%{x}<br>%{z:.0f}% of its limit<extra></extra>",
     }
-    keys = {
-        "At the import limit": _COLOURS[-1][1],
-        "Drawing": _COLOURS[4][1],
-        "Feeding in": _COLOURS[2][1],
-        "At the export limit": _COLOURS[0][1],
-    } | ({"No limit": style.GRID} if np.isnan(share).any() else {})
+    keys = _SHADES | ({"No limit": style.GRID} if np.isnan(share).any() else {})
     return figure(
         [heatmap, *(style.legend_key(name, colour) for name, colour in keys.items())],
         120 + min(30, max(14, 420 // len(rows))) * len(rows),

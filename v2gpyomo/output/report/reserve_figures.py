@@ -25,7 +25,7 @@ def volumes(result: Outcome) -> Spec | None:
     for (name, of_product), colour in zip(blocks.groupby("product", sort=False), cycle(_COLOURS)):
         for number, (sign, volume) in enumerate(_by_step(of_product, scenario.times).items()):
             floor, below[sign] = below[sign], below[sign] + sign * volume
-            group = {"legendgroup": text(name), "showlegend": False}
+            group: Spec = {"legendgroup": text(name), "showlegend": False}
             edge = line("", colour, width=0, hoverinfo="skip", **group)
             band = line(text(name), colour, width=1.5, **style.filled(colour, "tonexty", 0.45), **group) | {
                 "showlegend": number == 0,

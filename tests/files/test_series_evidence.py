@@ -86,6 +86,18 @@ def test_remarks_give_the_zone_and_the_unit(tmp_path, keys):
     assert read(tmp_path, content, zone="UTC", start="2024-06-03T22:00", **keys) == ([0.001, 0.002], "")
 
 
+def test_a_title_above_the_remarks_does_not_hide_the_header(tmp_path):
+    assert read(tmp_path, f"Solar power\n\n{NINJA}") == ([1, 2], "")
+
+
+def test_the_end_may_stand_before_the_start_and_offsets_in_a_column(tmp_path):
+    content = "bis;von;Datum;Zeitzone;kW\n01:00;00:00;04.06.2024;+02:00;1\n01:00;00:00;04.06.2024;UTC+1;2\n"
+    assert read(tmp_path, content)[0] == [1, 2]
+    unknown = "time,tz,kW\n2024-06-04 00:00,home,1\n2024-06-04 01:00,home,2\n"
+    assert "Set timezone" in read(tmp_path, unknown)[1]
+    assert read(tmp_path, unknown, timezone="Europe/Zurich") == ([1, 2], "")
+
+
 def test_a_header_that_is_written_as_a_remark_is_still_found(tmp_path):
     assert read(tmp_path, "# time,load_kw\n2024-06-04 00:00,1\n2024-06-04 01:00,2\n")[0] == [1, 2]
 

@@ -131,9 +131,9 @@ def test_returns_and_cancellations_are_kept_beside_the_booked_period(tmp_path):
     ("settings", "least", "most"),
     [
         ({}, [0, 0], [11, 7.2]),
-        ({"min_amps": 6}, [4.14, 1.38], [11, 7.2]),
+        ({"minimum_power": True}, [4.14, 1.38], [11, 7.2]),
         ({"phases": 1}, [1.38, 1.38], [7.4, 7.2]),
-        ({"phases": 3, "min_amps": 13}, [8.97, 7.2], [11, 7.2]),
+        ({"phases": 3}, [4.14, 4.14], [11, 7.2]),
     ],
 )
 def test_minimum_powers_on_request(tmp_path, settings, least, most):

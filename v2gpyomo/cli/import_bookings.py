@@ -34,11 +34,11 @@ def import_bookings(
         bool, _option("Prices", None, "Take the same days from a year that the file has.", "--any-year")
     ] = False,
     grid_fee: Annotated[float | None, _option("Prices", "PRICE", "Per kWh, on energy bought.")] = None,
-    min_amps: Annotated[
-        float | None, _option("Chargers", "A", "The current below which they stop: 6 for real AC chargers.")
-    ] = None,
+    minimum_power: Annotated[
+        bool, _option("Chargers", None, "They stop below 6 A, as real ones do.", "--minimum-power")
+    ] = False,
     phases: Annotated[
-        int | None, _option("Chargers", "1|3", "Default: by each car's power. Implies --min-amps 6.")
+        int | None, _option("Chargers", "1|3", "Default: by each car's power. Implies --minimum-power.")
     ] = None,
     column: Annotated[
         list[str] | None,
@@ -60,7 +60,9 @@ def import_bookings(
     from v2gpyomo.scenario.layers import parse_overrides
 
     settings = parse_overrides(overrides or []) | dict(map(_column_setting, column or []))
-    settings |= common.given(timezone=timezone, grid_fee=grid_fee, min_amps=min_amps, phases=phases)
+    settings |= common.given(
+        timezone=timezone, grid_fee=grid_fee, minimum_power=minimum_power or None, phases=phases
+    )
     settings |= common.given(**{"prices.column": price_column, "prices.any_year": any_year or None})
     if not yes and _on_terminal():
         _review(exports, saved_mapping(out, mapping), settings)

@@ -37,7 +37,7 @@ def downloaded_series(name: str, source: FileSeries, tables: Sequence[Table], gr
     first, settings = columns[0], tables[0].settings
     for column in columns:
         _check_unit(column, first, source)
-    at_end, warnings = False, []
+    at_end, warnings = False, list[str]()
     if source.cumulative:
         at_end, warnings = read_at_end(first.stamps, first.header, source.label)
     series = columns_on_grid(
@@ -94,7 +94,7 @@ def _check_unit(column: Column, first: Column, source: FileSeries) -> None:
 
 
 def _measure(unit: Unit | None) -> tuple[bool, str | None] | None:
-    return unit and (unit.kind == "price", unit.currency)
+    return (unit.kind == "price", unit.currency) if unit else None
 
 
 def _plant_size(column: Column) -> float | None:

@@ -10,7 +10,7 @@ from v2gpyomo.errors import InputError, Problem
 from v2gpyomo.files.series.grid import HOUR, MINUTE
 from v2gpyomo.files.tables.headers import find_column, header_key
 from v2gpyomo.files.tables.layout import is_value
-from v2gpyomo.files.tables.spellings import ZONE_HOURS, split_fields
+from v2gpyomo.files.tables.spellings import split_fields
 from v2gpyomo.files.tables.table import Table, is_missing
 from v2gpyomo.files.tables.times import (
     CENTRAL_EUROPE,
@@ -84,6 +84,9 @@ def read_stamps(table: Table, wanted: str | None = None) -> Stamps:
     if not zones and (beside := zone_column(table)):
         starts, zones = _zoned_by_column(table, beside, starts)
         used = [*used, beside]
+        if not zones and np.isnan(starts.offset).any():
+            warning = f'{table.name}: the zones in "{beside}" are not known. Set timezone {table.settings}.'
+            table = replace(table, warnings=(*table.warnings, warning))
     if not zones and any(map(_SMARD_HEADER.search, table.headers)):
         zones = [CENTRAL_EUROPE]
     return Stamps(table, header, used, starts, ends, zones, pvgis)
@@ -139,6 +142,7 @@ def _stamp_texts(table: Table, headers: list[str]) -> tuple[np.ndarray, np.ndarr
             [bool(_TIME_OF_DAY.fullmatch(_HOURS_INTERVAL.split(text)[0])) for text in _sample(table, header)]
         )
     ][:2]
+    clocks.sort(key=lambda header: bool(_END_WORDS.search(header)))
     if not clocks:
         return start, end, headers
     dates = np.array([_MIDNIGHT.sub("", text) + " " for text in start], dtype=object)
@@ -175,7 +179,9 @@ def _zoned_by_column(table: Table, header: str, starts: ClockTimes) -> tuple[Clo
     """One name is the file's zone. Several, such as CET and CEST, give each row's offset."""
     codes, names = pd.factorize(table.text(header))
     zones = zones_named(" ".join(names))
-    if len(names) == 1:
+    if len(names) == 1 and zones:
         return starts, zones
-    offsets = np.array([60 * ZONE_HOURS.get(name.upper(), np.nan) for name in names])[codes]
+    offsets = split_fields(np.array([f"2000-01-01 00:00 {name}" for name in names], dtype=object)).offset[
+        codes
+    ]
     return replace(starts, offset=np.where(np.isnan(starts.offset), offsets, starts.offset)), zones

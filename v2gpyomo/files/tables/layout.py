@@ -60,11 +60,7 @@ def known_names(cells: Sequence[str], expect: Collection[str]) -> int:
 def find_header(records: Sequence[Record], expect: Collection[str]) -> int | None:
     """The position of the header among a file's first rows; None if there are only values."""
     rows = [(at, texts) for at, (_, cells) in enumerate(records) if (texts := filled(cells))]
-    plain = [(at, texts) for at, texts in rows if not is_comment(records[at][1])]
-    # Some programs write the header itself as a remark, so remarks count if nothing else will do.
-    words = [texts for _, texts in plain if len(texts) > 1 and not any(map(is_value, texts))]
-    if len(plain) < len(rows) and plain and plain[0][1] in words[:1] and _is_over_values(plain):
-        rows = plain
+    rows = _without_remarks(rows, records)
     units = {
         at
         for (_, above), (at, texts) in pairwise(rows)
@@ -102,9 +98,18 @@ def find_header(records: Sequence[Record], expect: Collection[str]) -> int | Non
     return max(wordy, key=lambda row: row[1])[0] if wordy else None
 
 
-def _is_over_values(rows: Sequence[tuple[int, list[str]]]) -> bool:
-    """Whether a number or a date comes under the first row, which is then no row of data itself."""
-    return any(is_value(text) for _, texts in rows[1:4] for text in texts)
+def _without_remarks(rows: list[Record], records: Sequence[Record]) -> list[Record]:
+    """Some programs write the header itself as a remark, so only those above another header are left out."""
+    plain = [(at, texts) for at, texts in rows if not is_comment(records[at][1])]
+    if len(plain) == len(rows):
+        return rows
+    valued = [any(map(is_value, texts)) for _, texts in plain]
+    headers = [
+        at
+        for i, (at, texts) in enumerate(plain)
+        if len(texts) > 1 and not valued[i] and any(valued[i + 1 : i + 3])
+    ]
+    return [row for row in rows if row in plain or not headers or row[0] > headers[0]]
 
 
 def footer_start(tail: Sequence[Record], width: int, ids: Collection[str]) -> int:

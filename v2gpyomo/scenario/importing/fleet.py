@@ -109,21 +109,23 @@ def make_vehicles(trips: pd.DataFrame, models: pd.DataFrame, window: Window, led
 
 
 def with_minimum_powers(vehicles: pd.DataFrame, mapping: Mapping, ledger: Ledger) -> pd.DataFrame:
-    """The cars on AC chargers that stop below a current, if the mapping asks for that."""
-    if mapping.min_amps is None and mapping.phases is None:
+    """The cars on AC chargers that stop below 6 A, if the mapping asks for that."""
+    if not (mapping.minimum_power or mapping.phases):
         return vehicles
-    amps, vehicles = mapping.min_amps or _LEAST_AMPS, vehicles.copy()
+    vehicles = vehicles.copy()
     phases = mapping.phases or np.where(vehicles["max_charge_kw"] > _MOST_ON_ONE_PHASE, 3, 1)
     for flow in ("charge", "discharge"):
         if mapping.phases == 1:
             vehicles[f"max_{flow}_kw"] = vehicles[f"max_{flow}_kw"].clip(upper=_MOST_ON_ONE_PHASE)
-        vehicles[f"min_{flow}_kw"] = np.minimum(amps * _VOLTS * phases / 1000, vehicles[f"max_{flow}_kw"])
+        vehicles[f"min_{flow}_kw"] = np.minimum(
+            _LEAST_AMPS * _VOLTS * phases / 1000, vehicles[f"max_{flow}_kw"]
+        )
     where = {
         1: f"on one phase, which gives {_MOST_ON_ONE_PHASE:g} kW at most",
         3: "on three phases",
         None: f"on one phase for cars of up to {_MOST_ON_ONE_PHASE:g} kW, and else on three",
     }
-    ledger.assumed.append(f"Chargers stop below {amps:g} A at {_VOLTS} V, {where[mapping.phases]}.")
+    ledger.assumed.append(f"Chargers stop below {_LEAST_AMPS:g} A at {_VOLTS} V, {where[mapping.phases]}.")
     return vehicles.assign(phases=phases)
 
 

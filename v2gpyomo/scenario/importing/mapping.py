@@ -42,7 +42,7 @@ class Mapping(Section):
     default_km: float | None = Field(None, ge=0, description="Where none is known. Default: the median.")
     drop_unreadable: bool = Field(False, description="Drop a row with a bad time or number, and go on.")
     default_category: str = Field("compact", description="Of a car whose category is not known.")
-    min_amps: float | None = Field(None, gt=0, le=32, description="A charger's least current. Default: none.")
+    minimum_power: bool = Field(False, description="Chargers stop below 6 A. `phases` implies it.")
     phases: Literal[1, 3] | None = Field(None, description="Of the chargers. Default: by each car's power.")
     currency: str | None = Field(None, description="Default: the price file's, else EUR.")
     grid_fee: float = Field(0.0, description="Per kWh, added to the price of energy that is bought.")

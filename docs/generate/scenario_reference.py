@@ -25,7 +25,8 @@ Every key of `scenario.toml`, and every column of its tables. [Input files](inpu
 [Mathematics](mathematics.md).
 
 Units are kW, kWh, hours and km. Power drawn from the grid is positive. A *profile* is a number or the name of
-a series. An unknown key is an error. An empty cell takes the default.
+a series. An unknown key is an error. An empty cell takes the default. A key such as
+`vehicles.max_charge_kw` [sets a table's column](python.md#variants).
 
 Other columns are kept for [your own blocks](own-blocks.md). Some have a use: `peak_so_far_kw` and
 `ready_kwh` in [Mathematics](mathematics.md), and `evse`, `phases` and `voltage` in [OCPP](ocpp.md). Any other

@@ -139,6 +139,23 @@ def test_a_variant_can_move_the_horizon_and_replace_series(tmp_path):
     from_files = load(write_scenario(tmp_path, toml, stations="station,buy_price\nnorth,retail\n"))
     assert derive(from_files, series={"spot": 0.5}).series["retail"].tolist() == [0.75] * 4
     assert derive(from_files, {"series.spot.value": 0.25}).series["retail"].tolist() == [0.5] * 4
+    assert two_cars(series={"spot": [1, 2], "price": {"sum": ["spot", 0.5]}}).series["price"].tolist() == [
+        1.5,
+        2.5,
+    ]
+
+
+def test_a_station_that_changes_its_operator_changes_its_price(tmp_path):
+    tariffs = "period,operator,operatorLabel,product,category,total (cts./kWh)\n" + "".join(
+        f"2024,CHE-{number},Werk {number},standard,C1,{cents}\n" for number, cents in ((1, 25), (2, 50))
+    )
+    toml = '[series.x]\nfile = "elcom.csv"\ncategory = "C1"'
+    scenario = loaded(
+        tmp_path / "in", toml, elcom=tariffs, stations="station,buy_price,operator\nnorth,x,CHE-1\n"
+    )
+    scenario.stations["operator"] = "CHE-2"
+    for edited in (with_options(scenario, {}), load(save_scenario(scenario, tmp_path / "out"))):
+        assert edited.station_profiles("buy_price").tolist() == [[0.5] * 4]
 
 
 @pytest.mark.parametrize(
@@ -274,3 +291,21 @@ def test_a_notebook_shows_users_text_as_text():
     )._repr_html_()
     assert "3 stations, 2 vehicles" in html
     assert ("&lt;b&gt;" in html, "&lt;i&gt;" in html, "<b>" in html or "<i>" in html) == (True, True, False)
+
+
+@pytest.mark.parametrize(
+    "command",
+    [
+        lambda scenario, out: v2gpyomo.verify(scenario, out),
+        lambda scenario, out: v2gpyomo.flexibility(scenario, [100], [0]),
+        lambda scenario, out: v2gpyomo.simulate(scenario),
+        lambda scenario, out: v2gpyomo.plan(scenario, {"a": 20, "b": 20}, "2024-06-04 00:00"),
+        lambda scenario, out: v2gpyomo.build(scenario),
+        lambda scenario, out: v2gpyomo.export(scenario, out / "model.lp"),
+    ],
+    ids=["verify", "flex", "simulate", "plan", "build", "export"],
+)
+def test_every_command_checks_edits(tmp_path, command):
+    scenario = two_cars()
+    scenario.vehicles.loc["b", "min_kwh"] = -1
+    assert 'vehicles, row "b": min_kwh is -1' in refusal(command, scenario, tmp_path)

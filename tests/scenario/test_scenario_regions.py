@@ -64,6 +64,7 @@ def test_without_the_grids_regions_the_column_is_ones_own(tmp_path, toml, region
     assert scenario.regions.empty
     assert scenario.stations["region"].tolist() == ["feeder", "town", ""]
     assert any("regions.csv is not used" in warning for warning in scenario.warnings) == warned
+    assert any('nothing reads the column "region"' in warning for warning in scenario.warnings) == (not toml)
 
 
 def test_an_unrelated_file_of_that_name_is_left_alone(tmp_path):

@@ -49,7 +49,7 @@ def make_scenario(
     stations, vehicles, bookings, regions: a DataFrame, a dict of columns or a list of dicts. Ids are a column
         or the index.
     series: a DataFrame with times, as its index or as a column `time`; or a dict from each name to a number,
-        one value a step, or a pandas Series indexed by time.
+        one value a step, a pandas Series indexed by time, or the keys of a `[series.NAME]`.
     keys: those of `scenario.toml`, with dicts for its tables. `horizon` is required.
     """
     tables = {"stations": stations, "vehicles": vehicles, "bookings": bookings, "regions": regions}

@@ -22,11 +22,12 @@ def from_data(
     keys: Mapping[str, Any], tables: Mapping[str, Any], series: Any, checks: BlockChecks
 ) -> Scenario:
     """A scenario of these keys, tables and series. `files` may name a table that is None."""
-    layer = Layer("", anchored(nested_keys(keys), Path.cwd()))
+    values, declared = _split(series)
+    layer = Layer("", anchored(nested_keys({**keys, **declared}), Path.cwd()))
     if "extends" in layer.keys:
         raise InputError("a scenario made in Python extends nothing. Use derive(base, ...).")
     frames = {kind: as_dataframe(kind, table) for kind, table in tables.items() if table is not None}
-    memory = InMemory(frames, series={} if series is None else series_by_name(series))
+    memory = InMemory(frames, series=values)
     return assemble([layer], checks, memory)[0]
 
 
@@ -38,7 +39,8 @@ def derived(
     checks: BlockChecks,
 ) -> Scenario:
     """The scenario as it is now, with these keys, tables and series over it, checked anew."""
-    origin, top = origin_of(scenario), Layer(OVERRIDES, anchored(nested_keys(overrides), Path.cwd()))
+    origin, (added, declared) = origin_of(scenario), _split(series)
+    top = Layer(OVERRIDES, anchored(nested_keys({**overrides, **declared}), Path.cwd()))
     if refused := [key for key in ("extends", "format") if key in top.keys]:
         message = f"{refused[0]} is about reading the files. Give the scenario's path, not a loaded scenario."
         raise InputError(Problem(message, OVERRIDES))
@@ -50,9 +52,9 @@ def derived(
         if tables.get(kind) is not None or not top.has(("files", kind))
     }
     removed = origin.contents.series.keys() - scenario.series.keys()
-    if isinstance(declared := top.keys.get("series"), dict):
-        removed |= declared.keys()
-    edited, added = origin.contents.edited_series(scenario), {} if series is None else series_by_name(series)
+    if isinstance(top.keys.get("series"), dict):
+        removed |= top.keys["series"].keys()
+    edited = origin.contents.edited_series(scenario)
     from_python = {
         name: values for name, values in {**origin.from_python, **edited}.items() if name not in removed
     }
@@ -94,6 +96,13 @@ def settled(scenario: Scenario, config: Config, checks: BlockChecks) -> Scenario
             kept = [warning for warning in scenario.warnings if warning not in outdated]
             scenario = replace(scenario, origin=origin, warnings=(*kept, *origin.cautions))
     return scenario if trusted else scenario.handed_out()
+
+
+def _split(series: Any) -> tuple[dict[str, Any], dict[str, Any]]:
+    """The series that are values, and as keys those that are given like `[series.NAME]`."""
+    given = {} if series is None else series_by_name(series)
+    values = {name: each for name, each in given.items() if not isinstance(each, Mapping)}
+    return values, {f'series."{name}"': each for name, each in given.items() if name not in values}
 
 
 def _needs_checking(scenario: Scenario, origin: Origin) -> bool:

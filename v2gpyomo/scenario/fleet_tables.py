@@ -16,7 +16,7 @@ from v2gpyomo.scenario.frames import text_table, with_id_column
 from v2gpyomo.scenario.inputs import Inputs
 from v2gpyomo.scenario.regions import describes_regions
 from v2gpyomo.scenario.typed_table import TypedTable, type_table
-from v2gpyomo.scenario.unread import OTHER_USES, unread_columns
+from v2gpyomo.scenario.unread import OTHER_USES, unread_columns, unread_region
 
 # Those that name ids come first, so that a station called "Total" is known to be one.
 _READING_ORDER = ("bookings", "vehicles", "stations", "regions")
@@ -35,6 +35,10 @@ class BlockColumns:
     declared: Collection[str] = ()  # through `vehicle_column` and its relatives
     quoted: Collection[str] = ()  # texts in the code of users' blocks, which may look them up
     named: Collection[str] = ()  # attributes in that code
+
+    @property
+    def read(self) -> list[str]:
+        return [*self.declared, *self.quoted, *self.named]
 
 
 @dataclass(frozen=True)
@@ -71,6 +75,8 @@ def read_fleet(inputs: Inputs, steps: int, sources: TableSources) -> dict[str, T
         fleet.check_bookings(tables["bookings"], tables.get("vehicles"), tables.get("stations"))
     if "regions" in tables:
         fleet.check_regions(tables["regions"], tables.get("stations"))
+    elif "stations" in tables and sources.blocks and not inputs.config.files.model_fields_set & {"regions"}:
+        tables["stations"].warnings += unread_region(tables["stations"], sources.blocks.read)
     return {kind: tables[kind] for kind in TABLES if kind in tables}
 
 
@@ -114,7 +120,7 @@ def _typed(kind: str, table: Table, inputs: Inputs, sources: TableSources) -> Ty
     if (frame := sources.frames.get(kind)) is not None and len(frame):
         _keep_own_types(typed, frame, [column.name for column in schema])
     if sources.blocks is not None:
-        typed.warnings += unread_columns(kind, typed, [*declared, *blocks.quoted, *blocks.named])
+        typed.warnings += unread_columns(kind, typed, blocks.read)
     return typed
 
 

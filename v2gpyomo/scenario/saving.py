@@ -1,7 +1,6 @@
 """A scenario as a folder that loads to the same."""
 
 import ast
-import inspect
 import os
 import shutil
 import sys
@@ -104,7 +103,7 @@ def _reference(function: Any) -> str:
             f'name it. Put it into a file, and give it as "file.py:{name}".'
         )
     in_package = module in sys.modules and home.get("__package__")
-    return f"{module if in_package else inspect.getfile(function)}:{name}"
+    return f"{module if in_package else home['__file__']}:{name}"
 
 
 def _stands_alone(file: Path) -> bool:

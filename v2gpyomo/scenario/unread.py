@@ -5,7 +5,7 @@ from collections.abc import Collection, Iterator
 
 from v2gpyomo.errors import did_you_mean
 from v2gpyomo.files.series.elcom import ELCOM_HEADERS
-from v2gpyomo.files.tables.headers import header_key, listing
+from v2gpyomo.files.tables.headers import header_key, listing, match_headers
 from v2gpyomo.files.tables.table import quoted
 from v2gpyomo.scenario.columns import TABLES
 from v2gpyomo.scenario.typed_table import TypedTable
@@ -94,6 +94,19 @@ def unread_columns(kind: str, typed: TypedTable, read: Collection[str]) -> Itera
     for message in messages:
         last = f" {remedy}" if message is messages[-1] else ""
         yield str(table.problem(message + last, table.header_line))
+
+
+def unread_region(stations: TypedTable, read: Collection[str]) -> list[str]:
+    """For a scenario without regions, in which the column is the user's own."""
+    table = stations.table
+    headers = match_headers(table.headers, ["region"]).get("region", [])
+    if not headers or "region" in map(header_key, read) or not (table.text(headers[0]) != "").any():
+        return []
+    message = (
+        f"nothing reads the column {quoted(headers[0])}, so it limits nothing. Give the regions' limits in "
+        "regions.csv, or set regions = false under [files]."
+    )
+    return [str(table.problem(message, table.header_line))]
 
 
 def _hint(kind: str, header: str, known: list[str]) -> str:

@@ -208,8 +208,8 @@ def test_a_plan_in_a_later_month_does_not_take_the_first_months_peak_as_paid(tmp
 def test_a_total_counts_what_was_really_charged(tmp_path, by_step):
     def meter(model):
         @v2gpyomo.total(model, *[model.steps] * by_step)
-        def charged(m, *at):
-            return m.dt * sum(m.charge[v, t] for v in m.vehicles for t in at or m.steps)
+        def charged(m, at=None):
+            return m.dt * sum(m.charge[v, t] for v in m.vehicles for t in ([at] if by_step else m.steps))
 
     def used(m):
         return sum(m.charged[t] for t in m.steps) if by_step else m.charged

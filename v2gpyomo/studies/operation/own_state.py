@@ -163,7 +163,7 @@ class _Past:
     def share_of(self, total: Total, index: tuple) -> float:
         """What these stations have added to a total. Its rule, too, sees only the steps that have passed."""
         share, at = self._model.component(total.share), index[0] if len(index) == 1 else index or None
-        return share.rule(self, at) if at in share else 0.0
+        return share._rule(self, at) if at in share else 0.0
 
     def _number(self, term: Any) -> Any:
         if not hasattr(term, "is_expression_type"):

@@ -3,6 +3,7 @@
 import v2gpyomo.model  # noqa: F401  (loads Pyomo the quick way)
 from v2gpyomo.blocks.battery import battery
 from v2gpyomo.blocks.battery_edges import battery_edges
+from v2gpyomo.blocks.charger_cuts import charger_cut, minimum_power_cuts
 from v2gpyomo.blocks.chargers import chargers
 from v2gpyomo.blocks.curtailment import curtailment
 from v2gpyomo.blocks.cuts import cuts
@@ -75,7 +76,7 @@ TOTALS = (fleet_meter, region_meters)  # only with a fleet-level block
 LIMITS = (regions,)
 # Only with the term reserve_market.
 HOLDS = (reserve_holds, reserve_connection, reserve_chargers, reserve_region_meters, reserve_regions)
-CUTS = (cuts, meter_cut)
+CUTS = (cuts, meter_cut, minimum_power_cuts, charger_cut)
 BUILT_IN = {
     each.__name__: each
     for each in (*PHYSICS, *CUTS, *CLOSING, *TOTALS, *LIMITS, *HOLDS, fleet_balance, *TERMS)

@@ -1,9 +1,10 @@
+import numpy as np
 import pyomo.core as pyo
 
 from v2gpyomo.model.declare import block, subset, with_role
 
 
-@block(vectorised=True, cut_for=("power_limits", "exclusion", "power_balance", "energy_cost"))
+@block(vectorised=True, lazy=True, cut_for=("power_limits", "exclusion", "power_balance", "energy_cost"))
 def meter_cut(model: pyo.AbstractModel) -> None:
     """A car that is alone at its station cannot charge from its own discharge (not in the paper).
 
@@ -21,6 +22,9 @@ def meter_cut(model: pyo.AbstractModel) -> None:
 
     @model.Constraint(model.alone, doc="In charge mode the meter draws the charge on top of the base")
     def charge_is_imported(m, s, t):
+        load, surplus = np.maximum(m.base_power[s, t], 0), np.maximum(-m.base_power[s, t], 0)
         return m.meter_import[s, t] >= sum(
-            m.charge[v, t] + m.base_power[s, t] * m.charging[v, t] for v in m.parked[s, t]
+            m.charge[v, t] * (1 + load / m.max_charge[v])
+            - surplus * (1 - m.discharge[v, t] / m.max_discharge[v])
+            for v in m.parked[s, t]
         )

@@ -6,7 +6,7 @@ import numpy as np
 
 from v2gpyomo.blocks.reserve_holds import services
 from v2gpyomo.engine.compile.fleet import CompiledFleet
-from v2gpyomo.engine.compile.part import ABSENT, COLUMNS, LOCATED, SCHEDULE, STATIONS, VEHICLES, Part
+from v2gpyomo.engine.compile.part import ABSENT, COLUMNS, LOCATED, PLANNED, SCHEDULE, STATIONS, VEHICLES, Part
 from v2gpyomo.engine.coordination.task import Schedule
 from v2gpyomo.engine.integers.subproblem import Point
 from v2gpyomo.formulation.data import index_text
@@ -25,6 +25,7 @@ def assemble(
     arrays = {
         name: np.zeros((len(getattr(scenario, LOCATED[name])), columns.shape[1]))
         for name, columns in parts[0].columns.items()
+        if name in PLANNED
     }
     for name in arrays.keys() - {"hold", "spare"} if filler else ():
         if getattr(filler, name) is not None:
@@ -35,7 +36,8 @@ def assemble(
             continue
         usable = ~point.broken if filler else np.ones_like(point.broken)
         own = {"stations": usable[part.group_of(STATIONS)], "vehicles": usable[part.group_of(VEHICLES)]}
-        for name, columns in part.columns.items():
+        for name in arrays:
+            columns = part.columns[name]
             rows, chosen = getattr(part, LOCATED[name]), own[LOCATED[name]]
             arrays[name][rows[chosen]] = np.where(columns[chosen] == ABSENT, 0.0, point.x[columns[chosen]])
         if part.named:

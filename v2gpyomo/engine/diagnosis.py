@@ -79,7 +79,7 @@ class Diagnosis:
                 )
             )
 
-        rows = [*np.flatnonzero(program.tier != CUT).tolist(), *range(linear, len(everything))]
+        rows = [*np.flatnonzero(program.tier < CUT).tolist(), *range(linear, len(everything))]
         found = _quick_explain(feasible, [], rows) if rows and feasible([]) else []
         if not found:
             return f"no schedule exists for {place}. The bounds of a variable leave it no value."

@@ -1,6 +1,7 @@
 """Build, edit and solve as separate steps: the concrete Pyomo model of a fleet or of one station."""
 
 from dataclasses import dataclass, replace
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -8,9 +9,8 @@ import numpy as np
 
 from v2gpyomo import blocks
 from v2gpyomo.engine.clock import Deadline, gentle_interrupt
-from v2gpyomo.engine.compile.direct import Reading, tier_of
+from v2gpyomo.engine.compile.direct import Reading, origin_of
 from v2gpyomo.engine.compile.fleet import CompiledFleet, reach_in
-from v2gpyomo.engine.compile.program import CORE
 from v2gpyomo.engine.core import Engine, Progress, explained
 from v2gpyomo.engine.integers.subproblem import InfeasibleError
 from v2gpyomo.errors import InputError, SolveError, did_you_mean
@@ -177,13 +177,13 @@ def _read(model: pyo.ConcreteModel, formulation: Formulation) -> Reading:
     if len(objectives) != 1 or objectives[0].sense != pyo.minimize:
         raise InputError("the model must have one active objective, and minimise it. Edit model.total_cost.")
 
-    def tier(constraint: Any) -> int:
-        name = constraint.parent_component().local_name
-        return max(CORE, *(tier_of(side, name) for side in formulation.sides))
+    @cache
+    def origin(name: str) -> tuple[int, int]:
+        return max(origin_of(side, name) for side in formulation.sides)
 
     require_supported(model)
     with formulation.station.blaming("the model cannot be read"):
-        return Reading(model, objectives[0].expr, tier)
+        return Reading(model, objectives[0].expr, lambda each: origin(each.local_name))
 
 
 def _stored_as(variable: Any, scenario: Scenario, model: pyo.ConcreteModel) -> tuple[str, str, str]:

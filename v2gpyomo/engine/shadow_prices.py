@@ -81,7 +81,7 @@ def _side_of(formulation: Formulation, constraint: str) -> Composition:
 def _without_cuts(part: Part, keep: bool) -> Part:
     """A cut would take a share of the price of the rows that it follows from."""
     program = part.program
-    free = (program.tier == CUT) & (not keep)
+    free = (program.tier >= CUT) & (not keep)
     lower, upper = np.where(free, -np.inf, program.row_lower), np.where(free, np.inf, program.row_upper)
     return replace(part, program=replace(program, row_lower=lower, row_upper=upper))
 

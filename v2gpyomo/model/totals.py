@@ -89,7 +89,7 @@ def declare_reading(model: pyo.Block, declared: Total) -> None:
     name = "fleet_reading" if declared.name == "fleet_power" else f"{declared.name}_reading"
 
     def reading(m: pyo.Block, *index: Any) -> Any:
-        share, at = m.component(declared.share), index or None
+        share, at = m.component(declared.share), index if len(index) > 1 else next(iter(index), None)
         has_stations = at in share
         return m.component(declared.name)[at] == (share[at] if has_stations else 0)
 
@@ -156,7 +156,7 @@ def _by_column(model: pyo.AbstractModel, column: str) -> Grouping:
 def _share(declared: Total) -> Rule:
     def share(m: pyo.Block, *index: Any) -> Any:
         if not declared.keyed:
-            return declared.rule(m, *index)
+            return declared.rule(m, *(() if index == (None,) else index))
         members = m.component(declared.members)[index[0]]
         seen = m if len(members) == len(m.stations) else _Among(m, list(members))
         return declared.rule(seen, *index[not declared.takes_key :])

@@ -12,7 +12,7 @@ from pyomo.repn import generate_standard_repn
 
 from v2gpyomo.engine.compile.entries import Entries, read_columns
 from v2gpyomo.engine.compile.part import ABSENT, LOCATED, SCHEDULE, Part, join
-from v2gpyomo.engine.compile.program import CORE, CUT, LAZY, NonlinearRow, Program
+from v2gpyomo.engine.compile.program import CORE, CUT, LAZY, LAZY_CUT, NonlinearRow, Program
 from v2gpyomo.errors import InputError
 from v2gpyomo.formulation.compose import Composition, compose_stations, total_cost
 from v2gpyomo.formulation.data import ModelData, instantiate, variable_key
@@ -34,14 +34,16 @@ _ONE = "one_for_totals"
 class Reading:
     """A concrete model as a program, with the Pyomo object behind each column and row."""
 
-    def __init__(self, model: pyo.Block, objective: Any, tier: Callable[[Any], int]) -> None:
+    def __init__(self, model: pyo.Block, objective: Any, origin: Callable[[Any], tuple[int, int]]) -> None:
         self.variables = list(model.component_data_objects(pyo.Var))
         self.column = {id(variable): at for at, variable in enumerate(self.variables)}
         self.constraints: list[Any] = []  # linear, by row
         self.curved: list[Any] = []  # the nonlinear constraints
-        self.program, self.constant = self._read(model, objective, tier)
+        self.program, self.constant = self._read(model, objective, origin)
 
-    def _read(self, model: pyo.Block, objective: Any, tier: Callable[[Any], int]) -> tuple[Program, float]:
+    def _read(
+        self, model: pyo.Block, objective: Any, origin: Callable[[Any], tuple[int, int]]
+    ) -> tuple[Program, float]:
         column, nonlinear = self.column, []
         pointers, indices, values, sides = [0], [], [], []
         for constraint in model.component_data_objects(pyo.Constraint, active=True):
@@ -56,7 +58,7 @@ class Reading:
             indices += [column[id(variable)] for variable in row.linear_vars]
             values += row.linear_coefs
             pointers.append(len(indices))
-            sides.append((least - row.constant, most - row.constant, tier(constraint)))
+            sides.append((least - row.constant, most - row.constant, *origin(constraint.parent_component())))
 
         bounds = [(v.value, v.value) if v.fixed else v.bounds for v in self.variables]
         integer = [variable.is_integer() for variable in self.variables]
@@ -80,7 +82,7 @@ class Reading:
                 hessian.resize(len(cost), len(cost))
 
         lower, upper = np.array(bounds, float).T  # None becomes NaN
-        row_lower, row_upper, tiers = np.array(sides, float).reshape(-1, 3).T.copy()
+        row_lower, row_upper, tiers, blocks = np.array(sides, float).reshape(-1, 4).T.copy()
         matrix = sp.csr_matrix((np.array(values, float), indices, pointers), shape=(len(sides), len(cost)))
         matrix.eliminate_zeros()
         matrix.sort_indices()
@@ -91,7 +93,7 @@ class Reading:
         lower, upper = np.where(np.isnan(lower), -np.inf, lower), np.where(np.isnan(upper), np.inf, upper)
         rows = matrix, row_lower, row_upper, tiers.astype(np.int8)
         return Program(
-            cost, lower, upper, np.array(integer), *rows, hessian, tuple(nonlinear)
+            cost, lower, upper, np.array(integer), *rows, hessian, tuple(nonlinear), blocks.astype(np.uint8)
         ), terms.constant
 
     def _hessian(self, terms: Any) -> sp.csr_matrix | None:
@@ -142,7 +144,7 @@ class Reading:
         ids = {table: list(getattr(model, table, ())) for table in ("vehicles", "stations")}
         columns = {}
         for name, table in LOCATED.items():
-            declared = name if name in SCHEDULE else composition.built_in_name(name)
+            declared = located_name(composition, name)
             variable = model.component(declared) if declared and group is not NOBODY else None
             if name in SCHEDULE and ids[table] and variable is None:
                 raise InputError(
@@ -159,7 +161,6 @@ class Reading:
         scheduled = set(np.concatenate([columns[name].ravel() for name in SCHEDULE]).tolist())
         others = [variable for at, variable in enumerate(self.variables) if name_of and at not in scheduled]
         sizes = (*self.program.matrix.shape[::-1], len(group.vehicles), len(group.stations))
-        modes = getattr(model, "charging", {}) if composition.has("exclusion") else {}
         return Part(
             self.program,
             np.array([(0, 0, 0, 0), sizes]),
@@ -168,7 +169,6 @@ class Reading:
             group.stations,
             columns,
             sp.csc_matrix((0, len(self.program.cost))),
-            self.columns_of(modes, ids["vehicles"], steps),
             _table(
                 {index: row for row, index in self._rows_of("meter_reading").items()}, ids["stations"], steps
             ),
@@ -206,22 +206,37 @@ def _table(found: dict[tuple, int], rows: Sequence, rest: Sequence[tuple]) -> np
     return np.array(places, int).reshape(len(rows), len(rest))
 
 
-def tier_of(composition: Composition, component: str) -> int:
+def located_name(composition: Composition, name: str) -> str | None:
+    """The name of a variable of `LOCATED` in this model, if it has it with its built-in meaning."""
+    if name in SCHEDULE:
+        return name
+    return composition.built_in_name(name) if name != "charging" or composition.has("exclusion") else None
+
+
+def origin_of(composition: Composition, component: str) -> tuple[int, int]:
+    """The tier of a constraint's rows, and the number of its block."""
     block = composition.owner.get(component)
-    return CORE if block is None else CUT if block.cut_for else LAZY if block.lazy else CORE
+    if block is None:
+        return CORE, 0
+    return (LAZY_CUT if block.lazy else CUT) if block.cut_for else LAZY if block.lazy else CORE, block_number(
+        composition, block
+    )
+
+
+def block_number(composition: Composition, block: Block) -> int:
+    return min(255, 1 + composition.blocks.index(block)) if block in composition.blocks else 0
 
 
 def read_instance(composition: Composition, data: ModelData) -> tuple[pyo.ConcreteModel, Reading]:
     model = instantiate(composition, data)
 
-    def tier(constraint: Any) -> int:
-        return tier_of(composition, constraint.parent_component().name)
+    origins = {name: origin_of(composition, name) for name in composition.model.component_map(pyo.Constraint)}
 
     with composition.blaming("the model cannot be compiled"):
         shares = (each for total in totals_of(model) for each in model.component(total.share).values())
         if composition.own and any(generate_standard_repn(each).constant for each in shares):
             model.add_component(_ONE, pyo.Var(bounds=(1, 1)))
-        return model, Reading(model, total_cost(model), tier)
+        return model, Reading(model, total_cost(model), lambda each: origins.get(each.name, (CORE, 0)))
 
 
 def compile_group(

@@ -13,6 +13,7 @@ import scipy.sparse as sp
 from v2gpyomo.engine.compile.batch import NotVectorisedError
 from v2gpyomo.engine.compile.direct import compile_fleet_side, compile_groups
 from v2gpyomo.engine.compile.entries import Entries, reach
+from v2gpyomo.engine.compile.gathering import gather_facts
 from v2gpyomo.engine.compile.part import Part
 from v2gpyomo.engine.compile.program import Kind, starts_of
 from v2gpyomo.engine.compile.vectorised import compile_vectorised
@@ -60,7 +61,10 @@ def compile_fleet(
         fleet, entries = compile_fleet_side(
             formulation.fleet, data, [each.name for each in formulation.totals], watch
         )
-    parts, notes = _compile_stations(scenario, formulation, entries, spread, watch)
+    data = read_data(formulation.station, scenario)
+    parts, notes = _compile_stations(scenario, formulation, data, entries, spread, watch)
+    facts = gather_facts(scenario, formulation.station, data)
+    parts = [replace(part, facts=facts.take(part.vehicles)) for part in parts]
     return _in_like_units(CompiledFleet(parts, fleet, entries, np.ones(entries.count), notes))
 
 
@@ -69,7 +73,15 @@ def reach_in(scenario: Scenario, formulation: Formulation) -> Reach:
 
     def largest(name: str) -> np.ndarray:
         every = Entries.of({name: list(range(scenario.steps))}, {name: np.ones(scenario.steps, bool)})
-        ends = sum(map(reach, _compile_stations(scenario, formulation, every, starmap, "")[0]), np.zeros(1))
+        ends = sum(
+            map(
+                reach,
+                _compile_stations(
+                    scenario, formulation, read_data(formulation.station, scenario), every, starmap, ""
+                )[0],
+            ),
+            np.zeros(1),
+        )
         if not np.isfinite(ends).all():
             raise InputError("a fleet that sells above its buy price needs bounds on every power variable.")
         return np.abs(ends).max(axis=0)
@@ -93,9 +105,14 @@ def _in_like_units(compiled: CompiledFleet) -> CompiledFleet:
 
 
 def _compile_stations(
-    scenario: Scenario, formulation: Formulation, entries: Entries, spread: StarMap, watch: str
+    scenario: Scenario,
+    formulation: Formulation,
+    data: ModelData,
+    entries: Entries,
+    spread: StarMap,
+    watch: str,
 ) -> tuple[list[Part], list[str]]:
-    station, data = formulation.station, read_data(formulation.station, scenario)
+    station = formulation.station
     keyed = [
         data.members[each.members].values
         for each in formulation.totals

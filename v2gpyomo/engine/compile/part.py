@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
+from v2gpyomo.engine.compile.facts import NO_FACTS, Facts, joined
 from v2gpyomo.engine.compile.program import Program, stack, starts_of
 
 # The variables that make up a schedule, and the table whose rows each belongs to.
@@ -18,7 +19,13 @@ SCHEDULE = {
     "station_power": "stations",
 }
 # Those too, and variables of built-in blocks that not every scenario has.
-LOCATED = SCHEDULE | {"curtailed": "stations", "hold": "vehicles", "spare": "vehicles"}
+PLANNED = SCHEDULE | {"curtailed": "stations", "hold": "vehicles", "spare": "vehicles"}
+# And those that a heuristic for the integers reads or sets.
+LOCATED = {
+    **PLANNED,
+    **dict.fromkeys(("meter_import", "grid_import"), "stations"),
+    **dict.fromkeys(("charging", "filling", "charge_on", "discharge_on", "plugged"), "vehicles"),
+}
 ABSENT = -1
 COLUMNS, ROWS, VEHICLES, STATIONS = range(4)
 
@@ -42,10 +49,10 @@ class Part:
     stations: np.ndarray
     columns: dict[str, np.ndarray]  # of `LOCATED`: car or station by step, ABSENT where there is none
     shares: sp.csc_matrix  # entries of totals by columns: what the part adds, or on the fleet's side, reads
-    modes: np.ndarray  # like `columns`: the binaries that only choose between charging and discharging
     meters: np.ndarray  # station by step: the row that reads the meter
     named: dict[int, tuple[str, str, str]] = field(default_factory=dict)  # other columns worth storing
     watched: dict[int, Any] = field(default_factory=dict)  # the index of each row of one constraint
+    facts: Facts = NO_FACTS
     ties: Ties | None = None
 
     @property
@@ -55,6 +62,15 @@ class Part:
     @property
     def steps(self) -> int:
         return self.meters.shape[1]
+
+    @property
+    def modes(self) -> np.ndarray:
+        """Like `columns`: the binaries that only choose between charging and discharging."""
+        return (
+            self.columns["charging"]
+            if "charging" in self.columns
+            else np.full_like(self.columns["charge"], ABSENT)
+        )
 
     @property
     def mode_count(self) -> int:
@@ -95,10 +111,10 @@ class Part:
                 for name, each in self.columns.items()
             },
             self.shares[:, columns],
-            _shift(self.modes[vehicles], -columns.start),
             _shift(self.meters[stations], -rows.start),
             _within(self.named, columns),
             _within(self.watched, rows),
+            self.facts.take(vehicles),
         )
 
 
@@ -120,10 +136,10 @@ def join(parts: Sequence[Part]) -> Part:
             for name in parts[0].columns
         },
         sp.hstack([part.shares for part in parts], format="csc"),
-        np.vstack([_shift(part.modes, at) for part, at in placed]),
         np.vstack([_shift(part.meters, at) for part, at in below]),
         {column + at: key for part, at in placed for column, key in part.named.items()},
         {row + at: index for part, at in below for row, index in part.watched.items()},
+        joined([part.facts for part in parts]),
     )
 
 

@@ -3,7 +3,7 @@
 import math
 import operator
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import reduce
 from itertools import pairwise
 from typing import Any, NamedTuple
@@ -11,8 +11,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-# A row's tier: always there; left out until it is broken; only there to tighten the relaxation.
-CORE, LAZY, CUT = 0, 1, 2
+# A row's tier: always there; left out until it is broken; only there to tighten the relaxation; and both.
+CORE, LAZY, CUT, LAZY_CUT = 0, 1, 2, 3
 _OPERATORS: dict[str, Callable] = {
     "sum": operator.add,
     "product": operator.mul,
@@ -74,6 +74,11 @@ class Program:
     tier: np.ndarray
     hessian: sp.csr_matrix | None = None  # symmetric, positive semidefinite
     nonlinear: tuple[NonlinearRow, ...] = ()
+    block: np.ndarray = field(default_factory=lambda: np.zeros(0, np.uint8))  # the number of each row's, or 0
+
+    def __post_init__(self) -> None:
+        if len(self.block) != len(self.tier):
+            object.__setattr__(self, "block", np.zeros(len(self.tier), np.uint8))
 
     @property
     def kind(self) -> Kind:
@@ -113,6 +118,7 @@ class Program:
             row_lower=np.r_[self.row_lower, lower],
             row_upper=np.r_[self.row_upper, upper],
             tier=np.r_[self.tier, np.full(len(lower), CORE, np.int8)],
+            block=np.r_[self.block, np.zeros(len(lower), np.uint8)],
         )
 
     def diagonal_block(self, columns: slice, rows: slice) -> "Program":
@@ -128,6 +134,7 @@ class Program:
             row_lower=self.row_lower[rows].copy(),
             row_upper=self.row_upper[rows].copy(),
             tier=self.tier[rows].copy(),
+            block=self.block[rows].copy(),
             hessian=hessian if hessian is not None and hessian.nnz else None,
             nonlinear=tuple(replace(row, columns=row.columns - columns.start) for row in inside),
         )
@@ -175,6 +182,7 @@ def stack(programs: Sequence[Program]) -> Program:
         row_lower=joined("row_lower"),
         row_upper=joined("row_upper"),
         tier=joined("tier"),
+        block=joined("block"),
         hessian=hessian,
         nonlinear=tuple(
             replace(row, columns=row.columns + start)

@@ -11,7 +11,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from v2gpyomo.engine.compile.batch import Batch, NotVectorisedError, Relation, Scope
-from v2gpyomo.engine.compile.direct import tier_of
+from v2gpyomo.engine.compile.direct import located_name, origin_of
 from v2gpyomo.engine.compile.entries import Entries
 from v2gpyomo.engine.compile.part import ABSENT, LOCATED, SCHEDULE, Part
 from v2gpyomo.engine.compile.program import Program, diagonal, starts_of
@@ -38,7 +38,7 @@ def compile_vectorised(
     for name, component in composition.model.component_map().items():
         try:
             with np.errstate(all="ignore"):
-                builder.add(name, component, tier_of(composition, name))
+                builder.add(name, component, origin_of(composition, name))
         except Exception as error:  # the direct build either copes or says what is wrong
             raise NotVectorisedError(
                 f'"{name}" of block "{composition.owner[name].name}": {error}'
@@ -53,7 +53,7 @@ class _Builder:
         self.group_of = {axis: np.repeat(np.arange(len(groups)), self.sizes[axis]) for axis in IDS}
         self.sets = {name: {name: np.arange(len(labels))} for name, labels in data.labels.items()}
         self.columns: list[tuple[np.ndarray, ...]] = []  # group, lower, upper, integer
-        self.rows: list[tuple[np.ndarray, ...]] = []  # group, lower, upper, tier
+        self.rows: list[tuple[np.ndarray, ...]] = []  # group, lower, upper, tier, block
         self.entries: list[tuple[np.ndarray, ...]] = []  # row, column, value
         self.costs: list[tuple[np.ndarray, Batch]] = []
         self.totals, self.shares = totals, [(np.zeros(0, int),) * 3]  # entry, column, value
@@ -61,7 +61,7 @@ class _Builder:
             str, tuple[int, dict[str, np.ndarray]]
         ] = {}  # a constraint's first row, and index
 
-    def add(self, name: str, component: Any, tier: int) -> None:
+    def add(self, name: str, component: Any, origin: tuple[int, int]) -> None:
         data = self.data
         if name in data.labels and name not in (*IDS, "steps", "instants"):
             setattr(self.m, name, range(len(data.labels[name])))  # short, so that a rule may loop over it
@@ -90,7 +90,7 @@ class _Builder:
         elif component.ctype is pyo.Var:
             self._add_columns(name, component)
         elif component.ctype is pyo.Constraint:
-            self._add_rows(name, component, tier)
+            self._add_rows(name, component, origin)
         elif hasattr(component, "total"):
             self._add_shares(component)
         elif component.ctype is pyo.Expression:
@@ -121,7 +121,7 @@ class _Builder:
         self.columns.append((self._groups(positions), lower, upper, np.full(len(lower), step == 1)))
         setattr(self.m, name, VarTable(tuple(positions), self._table(positions, numbers, ABSENT)))
 
-    def _add_rows(self, name: str, constraint: Any, tier: int) -> None:
+    def _add_rows(self, name: str, constraint: Any, origin: tuple[int, int]) -> None:
         positions, index = self._indices(index_names(constraint))
         if not index[0].scope.size:
             return
@@ -133,9 +133,12 @@ class _Builder:
         if not np.isfinite(constant).all():
             raise NotVectorisedError("it holds a number that is not finite")
         self.row_places[name] = first, positions
-        tiers = np.full(len(constant), tier, np.int8)
+        tiers, blocks = (
+            np.full(len(constant), origin[0], np.int8),
+            np.full(len(constant), origin[1], np.uint8),
+        )
         self.rows.append(
-            (self._groups(positions), relation.lower - constant, relation.upper - constant, tiers)
+            (self._groups(positions), relation.lower - constant, relation.upper - constant, tiers, blocks)
         )
         for term in body.terms:
             if len(term.columns) > 1:
@@ -227,7 +230,7 @@ class _Builder:
     def finish(self, composition: Composition, watch: str) -> Part:
         """Sort columns and rows by group, so that each group is a diagonal block."""
         place, column_sizes, (lower, upper, integer) = _by_group(self.columns, len(self.groups))
-        row_place, row_sizes, (row_lower, row_upper, tier) = _by_group(self.rows, len(self.groups))
+        row_place, row_sizes, (row_lower, row_upper, tier, block) = _by_group(self.rows, len(self.groups))
         row, column, value = map(np.concatenate, zip(*self.entries, strict=True))
         matrix = sp.csr_matrix((value, (row_place[row], place[column])), shape=(len(row_place), len(place)))
         matrix.eliminate_zeros()
@@ -240,7 +243,6 @@ class _Builder:
         placed = {
             name: np.where(v.values == ABSENT, ABSENT, place[v.values]) for name, v in variables.items()
         }
-        modes = placed["charging"] if composition.has("exclusion") else np.full_like(placed["charge"], ABSENT)
         named = {}
         for name in variables.keys() - SCHEDULE.keys() if composition.own else ():
             at = dict(zip(variables[name].axes, np.nonzero(placed[name] != ABSENT), strict=True))
@@ -250,10 +252,7 @@ class _Builder:
                 named[int(number)] = (name, self.groups[group].name, index_text(label))
         if not SCHEDULE.keys() <= placed.keys():
             raise NotVectorisedError("a variable of the schedule is missing")
-        located = {
-            name: placed.get(name if name in SCHEDULE else composition.built_in_name(name) or "")
-            for name in LOCATED
-        }
+        located = {name: placed.get(located_name(composition, name) or "") for name in LOCATED}
         entry, column, value = map(np.concatenate, zip(*self.shares, strict=True))
         meters, watched = np.full_like(placed["station_power"], ABSENT), {}
         if "meter_reading" in self.row_places:
@@ -265,7 +264,7 @@ class _Builder:
             watched = dict(zip(row_place[first:].tolist(), labels, strict=False))
         sizes: list[Any] = [column_sizes, row_sizes, *self.sizes.values()]
         return Part(
-            Program(cost, lower, upper, integer, matrix, row_lower, row_upper, tier, hessian),
+            Program(cost, lower, upper, integer, matrix, row_lower, row_upper, tier, hessian, (), block),
             np.column_stack([starts_of(each) for each in sizes]),
             constants,
             np.concatenate([group.vehicles for group in self.groups]),
@@ -276,7 +275,6 @@ class _Builder:
                 if each is not None
             },
             self.totals.matrix(entry, place[column], value, len(place)),
-            modes,
             meters,
             dict(sorted(named.items())),
             watched,

@@ -86,8 +86,7 @@ class Agent:
     def start(self, price: np.ndarray) -> Reply:
         """The relaxed optimum at a fleet price gives the bound, and the start unless there is one."""
         if self.point:
-            self.problem.tighten(self.point.broken)
-            self.relaxed = self.problem.solve(self._at(price), self.rough)
+            self.relaxed = self.problem.relax(self._at(price), self.rough)
         else:
             self.point = self.relaxed = self.problem.relax(
                 self._at(price), self.rough if price.any() else 0.0

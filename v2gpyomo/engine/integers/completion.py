@@ -15,6 +15,7 @@ class Fit(NamedTuple):
     broken: np.ndarray  # by group
     share: np.ndarray  # by integer column: what it would be if it could be fractional
     idle: np.ndarray  # by integer column: the next value fits as well
+    loose: np.ndarray  # by group and block: it has a row that no fractional integers can keep either
 
 
 class Completion:
@@ -24,7 +25,7 @@ class Completion:
         self.columns = np.flatnonzero(program.integer)
         height = part.starts[-1, ROWS]
         row = np.repeat(np.arange(len(program.tier)), np.diff(program.matrix.indptr))
-        entries = np.flatnonzero(program.integer[program.matrix.indices] & (program.tier != CUT)[row])
+        entries = np.flatnonzero(program.integer[program.matrix.indices] & (program.tier < CUT)[row])
         row, value = row[entries], program.matrix.data[entries]
         column = (np.cumsum(program.integer) - 1)[program.matrix.indices[entries]]
         counts = np.bincount(row, minlength=len(program.tier))
@@ -34,9 +35,11 @@ class Completion:
         self.switch = program.cost[self.columns] == 0
         self.switch[column[program.tier[row] == CORE]] = False
         self.checked = np.flatnonzero(
-            ((counts > 0) | (program.tier != CORE))[:height] & (program.tier != CUT)[:height]
+            ((counts > 0) | (program.tier != CORE))[:height] & (program.tier < CUT)[:height]
         )
         self.checked_group = part.group_of(ROWS)[self.checked]
+        self.optional = np.flatnonzero(program.tier[:height] != CORE)
+        self.row_group, self.blocks = part.group_of(ROWS), int(program.block.max(initial=0)) + 1
         self.column_group = part.group_of(COLUMNS)
         self.curved = [row for row in program.nonlinear if program.integer[row.columns].any()]
         for curved in self.curved:
@@ -72,4 +75,12 @@ class Completion:
         # Rounding can also move the objective, which the bound knows nothing of.
         moved = np.abs(program.column_costs(whole) - program.column_costs(x)) > TOLERANCE
         broken[self.column_group[moved]] = True
-        return Fit(whole, broken if settled is None else broken & ~settled, share, low < high)
+        broken = broken if settled is None else broken & ~settled
+        loose = np.zeros((self.groups, self.blocks), bool)
+        if broken.any():
+            fractional = x.copy()
+            fractional[columns] = np.where(self.switch & np.isfinite(least), least, x[columns])
+            over = self.optional[program.excess(fractional)[self.optional] > 2 * TOLERANCE]
+            rows = np.r_[over, row[(least > most)[self.column]]]
+            loose[self.row_group[rows], program.block[rows]] = True
+        return Fit(whole, broken, share, low < high, loose & broken[:, None])

@@ -30,7 +30,6 @@ class Rounding:
         self.is_mode = np.isin(completion.columns, part.modes)
         self.group = completion.column_group[completion.columns]
         self.only_modes = np.bincount(self.group[~self.is_mode], minlength=part.group_count) == 0
-        problem.fix(np.zeros_like(problem.fixed), start.x)
 
     def solve(self, objective: Program) -> Point:
         problem, point = self.problem, self.point

@@ -7,7 +7,7 @@ import numpy as np
 
 from v2gpyomo.engine.compile.part import ABSENT, COLUMNS, ROWS, Part
 from v2gpyomo.engine.compile.presolve import Reduced, presolve
-from v2gpyomo.engine.compile.program import CORE, LAZY, Program
+from v2gpyomo.engine.compile.program import CORE, CUT, LAZY, LAZY_CUT, Program
 from v2gpyomo.engine.integers.completion import Completion
 from v2gpyomo.engine.solvers.interface import Limits, Solution
 from v2gpyomo.engine.solvers.toolbox import Session, Toolbox
@@ -44,7 +44,8 @@ class Subproblem:
     def __init__(self, part: Part, toolbox: Toolbox) -> None:
         self.part, self.toolbox = part, toolbox
         self.completion = Completion(part)
-        self.tight = np.zeros(part.group_count, bool)  # groups with their lazy rows and cuts
+        self.tight = np.zeros((part.group_count, self.completion.blocks), bool)  # the lazy blocks that are in
+        self._loose = self.tight.copy()  # those that the last point breaks
         self.fixed = np.zeros(part.group_count, bool)  # groups whose integers are those of `integers`
         self.integers = np.zeros(len(part.program.cost))
         self.waiting = part.ties.waiting.copy() if part.ties else np.zeros(0, bool)  # entries not yet tied
@@ -53,8 +54,8 @@ class Subproblem:
         self._session = Session(toolbox)
 
     def tighten(self, groups: np.ndarray) -> bool:
-        """Returns whether that changed anything."""
-        new = groups & ~self.tight & ~self.fixed
+        """Add lazy rows: of all blocks, or given by group and block. Returns whether that changed anything."""
+        new = groups.reshape(len(groups), -1) & ~self.tight & ~self.fixed[:, None]
         self.tight |= new
         if new.any():
             self.forget()
@@ -79,6 +80,7 @@ class Subproblem:
                 break
         bound = -inf if self.fixed.any() else objective.value(x) - solution.slack
         fit = self.completion.fit(x, self.fixed)
+        self._loose = fit.loose
         duals = None if solution.duals is None else reduced.all_duals(objective, x, solution.duals)
         ties = self.part.ties
         price = duals[self.part.starts[-1, ROWS] + ties.rows] if ties and duals is not None else None
@@ -106,7 +108,7 @@ class Subproblem:
         return bool(due.any())
 
     def relax(self, objective: Program, gap: float = 0.0) -> Point:
-        """Solve, and tighten the groups that come out broken until no new one does."""
+        """Solve, and add the lazy rows that come out broken until no new one does."""
         while True:
             try:
                 point = self.solve(objective, gap)
@@ -116,8 +118,17 @@ class Subproblem:
                 if not self.tighten(np.ones_like(self.tight)):
                     raise
                 continue
-            if not self.tighten(point.broken | self.widespread(point.broken)):
+            if not self.tighten(self._wanted()):
                 return point
+
+    def _wanted(self) -> np.ndarray:
+        """The cuts first: they mostly keep what else is broken, with fewer rows and no integers."""
+        program, new = self.part.program, self._loose & ~self.tight
+        cuts = np.bincount(program.block[program.tier == LAZY_CUT], minlength=new.shape[1]) > 0
+        wanted = np.where(
+            (new & cuts).any(axis=1, keepdims=True), cuts, new | (cuts & new.any(axis=1, keepdims=True))
+        )
+        return wanted | np.array([self.widespread(each) for each in wanted.T])
 
     def widespread(self, broken: np.ndarray) -> bool:
         """Each solve of a tied problem is dear, and where many of its groups break, more will."""
@@ -131,8 +142,10 @@ class Subproblem:
 
     def _rows(self) -> np.ndarray:
         part = self.part
-        tier = np.where(self.fixed, LAZY, np.where(self.tight, np.inf, CORE))[part.group_of(ROWS)]
-        rows = part.program.tier <= np.r_[tier, np.full(part.tying_rows, CORE)]
+        group, height = part.group_of(ROWS), part.starts[-1, ROWS]
+        tier, tight = part.program.tier[:height], self.tight[group, part.program.block[:height]]
+        rows = np.where(self.fixed[group], tier <= LAZY, (tier == CORE) | (tier == CUT) | tight)
+        rows = np.r_[rows, np.ones(part.tying_rows, bool)]
         if part.ties:
             rows[part.starts[-1, ROWS] + part.ties.rows[self.waiting]] = False
         return rows

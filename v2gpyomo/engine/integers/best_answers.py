@@ -1,0 +1,260 @@
+"""Each car's best answer to all the others, by dynamic programming over its battery level.
+
+The result is only a proposal of when each car charges or discharges: the blocks decide what is valid, and at
+what power. numba compiles the loops, and those over levels become vector instructions. They take records and
+allocate nothing, since anything richer makes the first compilation several times as long.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numba
+import numpy as np
+
+LEVELS = 512  # at most, in a battery
+SHIFTS = 12  # levels that a step at full power moves, if the battery allows that many
+_EDGE = 2 * SHIFTS + 2  # levels that no step can pass, on either side
+_NEVER = 1e7
+_BEYOND_LIMIT = 1e3  # per kW
+_TINY = 1e-7
+
+
+def _record(names: str, whole: str = "") -> np.dtype:
+    return np.dtype([(name, float) for name in names.split()] + [(name, np.int64) for name in whole.split()])
+
+
+# The levels are origin + size i, for i below count.
+CAR = _record("initial retention final deficit_price origin size", "count")
+# By car and step, and once more for the end. `station` is -1 while away, `arrival` 0 unless a trip leaves.
+STEP = _record(
+    "power energy_cost need draw on_return kept shortfall_price shortfall_square", "station arrival"
+)
+# By car, step and direction: power from least to most, kWh and cost for each kW, and where the step may end.
+WAY = _record("least most moves price bottom top")
+# By station and step. The cost is slope p + premium max(p, 0) + square p^2; `power` is before curtailing.
+METER = _record("power slope premium square least most curtailable free_chargers")
+# By entry, as moves away from the start. A move d costs square d^2 on top of the meters' slopes.
+TOTAL = _record("moved square least most")
+
+
+def _compiled(function: Callable) -> Any:
+    options: dict[str, Any] = {"fastmath": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+    try:
+        return numba.njit(cache=True, **options)(function)
+    except RuntimeError:  # no folder can be written to
+        return numba.njit(**options)(function)
+
+
+@_compiled
+def _meter_cost(site: Any, power: float) -> float:
+    p = site.power + power
+    cheapest = site.least if site.slope >= 0 else 0.0 if site.slope + site.premium >= 0 else site.most
+    p = min(max(cheapest, p), p + site.curtailable)
+    beyond = max(0.0, max(site.least - p, p - site.most) - _TINY)
+    return (site.slope + site.square * p) * p + site.premium * max(p, 0.0) + _BEYOND_LIMIT * beyond
+
+
+@_compiled
+def _value_at(values: np.ndarray, place: float) -> float:
+    """Between two levels. Beyond the last there is the edge."""
+    place = max(0.0, place + _EDGE)
+    below = int(place + 1e-6)
+    return values[below] + max(0.0, place - below - 1e-6) * (values[below + 1] - values[below])
+
+
+@_compiled
+def _sizes(
+    site: Any, way: Any, sign: float, most: float, first: float, step: float, sizes: np.ndarray
+) -> int:
+    """The powers worth trying: the most, the least, the meter's kink, and those that land on a level."""
+    limit = site.most - site.power if sign > 0 else site.power + site.curtailable - site.least
+    least, most = max(way.least, _TINY), min(most, limit + _TINY / 2)
+    count, k = 0, np.ceil((max(least, step / 2) - first) / step)
+    for at in range(len(sizes)):
+        size = (
+            most
+            if at == 0
+            else way.least
+            if at == 1
+            else -sign * site.power
+            if at == 2
+            else first + step * (k + at - 3)
+        )
+        if least <= size <= most - _TINY * at and site.free_chargers >= 1:
+            sizes[count] = size
+            count += 1
+    return count
+
+
+@_compiled
+def _look_back(
+    car: Any,
+    steps: np.ndarray,
+    ways: np.ndarray,
+    sites: np.ndarray,
+    fuss: float,
+    values: np.ndarray,
+    sizes: np.ndarray,
+) -> None:
+    """values[t, m]: the cost from step t on, after a step that was idle (0), charged (1) or discharged (2)."""
+    last, count, edge = len(sites), np.uint64(car.count), np.uint64(_EDGE)
+    best, later = values[last + 1], values[last + 2, 0]
+    for t in range(last, -1, -1):
+        step = steps[t]
+        if t < last and step.station < 0 and step.arrival == 0:
+            continue
+        after = values[min(t + 1, last) if step.arrival == 0 else step.arrival]
+        for i in range(car.count):
+            best[0, _EDGE + i], best[1, _EDGE + i], best[2, _EDGE + i] = after[0, _EDGE + i], _NEVER, _NEVER
+        if t == last or step.arrival > 0:
+            for i in range(car.count):
+                level = car.origin + car.size * i
+                cost = car.deficit_price * max(car.final - level, 0.0)
+                if t < last:
+                    short = max(0.0, max(step.need - level, step.on_return - step.kept * level))
+                    place = min(
+                        (step.kept * level - step.draw + short - car.origin) / car.size, car.count - 1.0
+                    )
+                    cost = (step.shortfall_price + step.shortfall_square * short) * short + _value_at(
+                        after[0], place
+                    )
+                best[0, _EDGE + i] = cost
+        else:
+            idle = _meter_cost(sites[t], 0.0)
+            for m in range(1, 3):
+                way, sign, into = ways[t, m - 1], 3.0 - 2 * m, best[m]
+                lowest, highest = (
+                    (way.bottom - car.origin) / car.size - 1,
+                    (way.top - car.origin) / car.size + 1,
+                )
+                for i in range(len(later)):
+                    later[i] = (
+                        after[m, i] if max(lowest, 0) <= i - _EDGE <= min(highest, car.count - 1) else _NEVER
+                    )
+                for k in range(_sizes(sites[t], way, sign, way.most, 0.0, car.size / way.moves, sizes)):
+                    price = np.float32(
+                        _meter_cost(sites[t], sign * sizes[k]) - idle + way.price * sizes[k] + fuss
+                    )
+                    shift = _EDGE + sign * sizes[k] * way.moves / car.size + 1e-6
+                    near, beyond = (
+                        np.uint64(shift),
+                        np.float32(shift - int(shift) if shift - int(shift) > 1e-5 else 0.0),
+                    )
+                    for j in range(count):
+                        one, next_one = later[near + j], later[near + j + np.uint64(1)]
+                        into[edge + j] = min(into[edge + j], price + one + beyond * (next_one - one))
+        # Only differences count, and small numbers keep the ties that `fuss` breaks.
+        offset, here = best[0, _EDGE + int((car.final - car.origin) / car.size)], values[t]
+        for m in range(3):
+            into = later if car.retention < 1 and step.arrival == 0 and t < last else here[m]
+            for j in range(count):
+                anew = min(best[0, edge + j], min(best[1, edge + j], best[2, edge + j]) + np.float32(fuss))
+                into[edge + j] = (
+                    min(anew, best[m, edge + j])
+                    - offset
+                    + np.float32(step.energy_cost * car.size) * np.float32(j)
+                )
+            if car.retention < 1 and step.arrival == 0 and t < last:
+                for i in range(car.count):
+                    place = max(0.0, car.retention * (i + car.origin / car.size) - car.origin / car.size)
+                    here[m, _EDGE + i] = _value_at(later, place)
+            here[m, _EDGE + car.count] = here[m, _EDGE + car.count - 1]
+
+
+@_compiled
+def _go_forward(
+    car: Any,
+    steps: np.ndarray,
+    ways: np.ndarray,
+    sites: np.ndarray,
+    fuss: float,
+    values: np.ndarray,
+    sizes: np.ndarray,
+) -> None:
+    energy, mode = car.initial, 0
+    for t in range(len(sites)):
+        step = steps[t]
+        step.power = 0.0
+        if step.arrival > 0:
+            short = max(0.0, max(step.need - energy, step.on_return - step.kept * energy))
+            energy, mode = step.kept * energy - step.draw + short, 0
+        if step.station < 0:
+            continue
+        start, before = car.retention * energy, mode
+        energy, mode = start, 0
+        least_cost = _meter_cost(sites[t], 0.0) + _value_at(
+            values[t + 1, 0], max(0.0, (start - car.origin) / car.size)
+        )
+        for m in range(1, 3):
+            way, sign = ways[t, m - 1], 3.0 - 2 * m
+            most = min(way.most, (way.top - start if m == 1 else start - way.bottom) / way.moves)
+            away = sign * (car.origin - start) / car.size
+            first = (away - np.floor(away)) * car.size / way.moves
+            for k in range(_sizes(sites[t], way, sign, most, first, car.size / way.moves, sizes)):
+                reached = start + sign * sizes[k] * way.moves
+                cost = (
+                    _meter_cost(sites[t], sign * sizes[k])
+                    + way.price * sizes[k]
+                    + (fuss if m == before else 2 * fuss)
+                )
+                cost += _value_at(values[t + 1, m], (reached - car.origin) / car.size)
+                if cost < least_cost:
+                    least_cost, energy, mode, step.power = cost, reached, m, sign * sizes[k]
+
+
+@_compiled
+def _draw(
+    steps: np.ndarray,
+    meters: np.ndarray,
+    entries: np.ndarray,
+    totals: np.ndarray,
+    sign: float,
+    plugs: float,
+    sites: np.ndarray,
+) -> None:
+    """Add a car's power to the meters, or take it off. `sites` are then its meters with their totals folded in."""
+    for t in range(len(sites)):
+        s, power, site = steps[t].station, steps[t].power, sites[t]
+        if s < 0:
+            continue
+        meter = meters[s, t]
+        meter.power += sign * power
+        meter.free_chargers -= sign * plugs if power != 0 else 0.0
+        sites[t] = meter
+        for k in range(entries.shape[2]):
+            if entries[s, t, k] >= 0:
+                total = totals[entries[s, t, k]]
+                total.moved += sign * power
+                rest = total.moved - meter.power
+                site.slope += 2 * total.square * rest
+                site.square += total.square
+                site.least, site.most = max(site.least, total.least - rest), min(site.most, total.most - rest)
+
+
+class Answers:
+    """Cars that replace their `power` one after another."""
+
+    def __init__(
+        self,
+        cars: np.ndarray,
+        steps: np.ndarray,
+        ways: np.ndarray,
+        meters: np.ndarray,
+        entries: np.ndarray,
+        totals: np.ndarray,
+    ) -> None:
+        self.cars, self.steps, self.ways, self.places = cars, steps, ways, (meters, entries, totals)
+        self.sites, self.sizes = np.zeros(meters.shape[1], METER), np.empty(2 * SHIFTS + 4)
+        self.values = np.zeros((meters.shape[1] + 3, 3, LEVELS + 2 * _EDGE), np.float32)
+
+    def withdraw(self, car: int, plugged: bool = True) -> None:
+        """A car that is not `plugged` has a relaxed power, which holds no charger."""
+        _draw(self.steps[car], *self.places, -1.0, float(plugged), self.sites)
+        self.steps[car]["power"] = 0.0
+
+    def answer(self, car: int, fuss: float, plugged: bool = True) -> None:
+        """`fuss` is the price of a step with power, and of starting a session."""
+        self.withdraw(car, plugged)
+        for walk in _look_back, _go_forward:
+            walk(self.cars[car], self.steps[car], self.ways[car], self.sites, fuss, self.values, self.sizes)
+        _draw(self.steps[car], *self.places, 1.0, 1.0, self.sites)

@@ -1,18 +1,24 @@
 """A block's rules as text: each is called with symbols in place of indices, parameters and variables."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
 import pyomo.core as pyo
+from as_written import as_written
 
 from v2gpyomo.formulation.data import index_names
 
 LETTERS = {"vehicles": "v", "stations": "s", "steps": "t", "instants": "t"}
-OWN_LETTERS = {"trips": "va", "later_months": "k", "billed_intervals": "i"}
+OWN_LETTERS = {"trips": "va", "later_months": "k", "billed_intervals": "i", "services": "k", "lags": "j"}
+OWN_LETTERS |= dict.fromkeys(("first_intervals", "later_intervals"), "i") | {"bids": "ob"}
 MEMBER_LETTERS = {"vehicles": "vw", "stations": "sr", "steps": "tak", "instants": "tk"}
 EITHER, BOTH, RELATION, SUM, PRODUCT, POWER, ATOM = range(7)
 FUNCTIONS = {"minimum": "min", "maximum": "max"}
+
+
+class BranchError(Exception):
+    """A rule asks whether something holds, which no symbol can tell."""
 
 
 def _operator(sign: str, level: int, reflected: bool = False) -> Any:
@@ -54,6 +60,12 @@ class Text:
     )
     __and__, __or__ = _operator(" and ", BOTH), _operator(" or ", EITHER)
     __rtruediv__ = _operator(" / ", PRODUCT, True)
+
+    def __bool__(self) -> bool:
+        raise BranchError
+
+    def __contains__(self, _: Any) -> bool:
+        raise BranchError
 
     def __neg__(self) -> "Text":
         return Text(f"-{_shown(self, PRODUCT)}", PRODUCT, self.over)
@@ -103,11 +115,12 @@ def letters(model: pyo.AbstractModel, sets: tuple[str, ...]) -> list[str]:
     """The index letters of a product of sets."""
     found = []
     for name in sets:
+        subset = model.component(name)
+        over = getattr(getattr(subset, "source", subset), "over", ())
         if name in LETTERS or name in OWN_LETTERS:
             found += (LETTERS | OWN_LETTERS)[name]
         else:
-            subset = model.component(name)
-            found += letters(model, getattr(subset, "over", None) or subset.source.over)
+            found += letters(model, over) if over else name[0] * subset.dimen
     return found
 
 
@@ -127,26 +140,61 @@ def signature(model: pyo.AbstractModel, name: str) -> str:
     return f"{name}[{', '.join(index)}]" if index else name
 
 
+def _said(rule: Callable, m: Symbols, index: tuple[Text, ...]) -> tuple[Any, str]:
+    """What a rule gives, and the lines that define its own names."""
+    try:
+        return rule(m, *index), ""
+    except (BranchError, TypeError):  # the second is Pyomo asking a symbol for its value
+        text, definitions = as_written(rule)
+        return Text(text), "".join(f"\n    with {each}" for each in definitions)
+
+
+def _function(initializer: Any) -> Any:
+    """The Python function in one of Pyomo's wrappers, if there is one."""
+    inner = getattr(initializer, "_initializer", None) or getattr(initializer, "_init", initializer)
+    return getattr(inner, "_fcn", None)
+
+
+def _variable(variable: pyo.Var, m: Symbols, index: tuple[Text, ...], head: str, where: str) -> str:
+    domain, bounds, own = variable._rule_domain(m, index, None), (None, None), ""
+    if domain is pyo.Binary:
+        return f"{head} ∈ {{0, 1}}{where}"
+    if rule := _function(variable._rule_bounds):
+        bounds, own = _said(rule, m, index)
+    elif variable._rule_bounds:
+        bounds = variable._rule_bounds(m, index)
+    if isinstance(bounds, Text):
+        return f"{head} within {bounds.text}{where}{own}"
+    sides = [_shown(side) for side in (bounds[0], Text(head), bounds[1]) if side is not None]
+    kind = "   integer" if domain is pyo.Integers else "   free" if len(sides) == 1 else ""
+    return " ≤ ".join(sides) + kind + where
+
+
 def statement(model: pyo.AbstractModel, name: str) -> str | None:
     """What a component says, or None if it is plain data."""
     component, m, head = model.component(name), Symbols(model), signature(model, name)
     sets = index_names(component)
     index = tuple(map(Text, _own_letters(component, letters(model, sets))))
     where = "".join(f"   on {each}" for each in sets if each not in LETTERS)
-    if component.ctype is pyo.Constraint:
-        return component.rule(m, index).text + where
     if component.ctype is pyo.Var:
-        if component._rule_domain(m, index, None) is pyo.Binary:
-            return f"{head} ∈ {{0, 1}}{where}"
-        least, most = component._rule_bounds(m, index) if component._rule_bounds else (None, None)
-        sides = [_shown(side) for side in (least, Text(head), most) if side is not None]
-        return " ≤ ".join(sides) + ("   free" if len(sides) == 1 else "") + where
+        return _variable(component, m, index, head, where)
+    if total := getattr(component, "total", None):
+        said, own = _said(total.rule, m, index[total.keyed :])
+        among = f"   over the stations of {index[0].text}" if total.keyed else ""
+        return f"{signature(model, total.name)} = {said.text}{among}{own}"
     if hasattr(component, "where"):
         index = tuple(map(Text, _own_letters(component, letters(model, component.over))))
         within = f" in {' * '.join(component.over)}" if set(component.over) - set(LETTERS) else ""
-        return f"{name} = {{({_listed(index)}){within}: {component.where(m, *index).text}}}"
+        said, own = _said(component.where, m, index)
+        return f"{name} = {{({_listed(index)}){within}: {said.text}}}{own}"
+    rule = _function(
+        component.rule if component.ctype is pyo.Constraint else getattr(component, "_rule", None)
+    )
+    if rule is None:
+        return None
+    said, own = _said(rule, m, index)
+    if component.ctype is pyo.Constraint:
+        return said.text + where + own
     if getattr(component, "role", None) == "cost":
-        return f"cost += {component._rule(m, index).text}   summed over {', '.join(sets)}"
-    if component.ctype in (pyo.Expression, pyo.Param) and component._rule is not None:
-        return f"{head} = {component._rule(m, index).text}"
-    return None
+        return f"cost += {said.text}   summed over {', '.join(sets)}{own}"
+    return f"{head} = {said.text}{own}"

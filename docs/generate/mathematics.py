@@ -10,6 +10,7 @@ from v2gpyomo.blocks import coordination
 from v2gpyomo.formulation.compose import Composition, compose
 from v2gpyomo.model.declare import BlockFunction, describe
 from v2gpyomo.model.sources import Key
+from v2gpyomo.model.totals import totals_of
 
 sys.path.insert(0, str(Path(__file__).parent))
 from equations import signature, statement
@@ -52,9 +53,12 @@ A variable exists only where the data needs it, so the paper's three simplificat
 | every car starts between `min_kwh` and `max_kwh` | no row of `battery_edges` |
 | the last three, no minimum power, and no sell price above the buy price | LP, or QP with a square |"""
 SECTIONS = {
-    "Cars and stations": (*blocks.PHYSICS, blocks.power_balance, blocks.fleet_meter, blocks.fleet_balance),
+    "Cars and stations": (*blocks.PHYSICS, blocks.power_balance),
+    "The fleet and its regions": (*blocks.TOTALS, *blocks.LIMITS),
     "Costs that are always there": (blocks.shortfall, blocks.terminal),
-    "Objective terms": blocks.TERMS,
+    "Objective terms": [term for term in blocks.TERMS if term is not blocks.reserve_market],
+    "Reserve": (*blocks.HOLDS, blocks.reserve_market),
+    "Totals": (blocks.fleet_balance,),
     "Cuts": blocks.CUTS,
     "What the methods add": (
         coordination.admm_penalty,
@@ -80,13 +84,19 @@ def _block(everything: Composition, function: BlockFunction) -> Iterator[str]:
     yield f"### `{block.name}`" + " (fleet level)" * (block.level == "fleet")
     yield str(inspect.getdoc(function))
     keys, data, lines = [], [], []
-    for name in (name for name, owner in everything.owner.items() if owner.name == block.name):
+    # A total is one line: its definition. Its variable, its keys and the row that ties it are left out.
+    totals = [total.name for total in totals_of(model)]
+    ends = ("", "_keys", "_keys_here", "_stations", "_reading")
+    implied = {"fleet_reading", *(name + end for name in totals for end in ends)}
+    for name, owner in everything.owner.items():
+        if owner.name != block.name or name in implied:
+            continue
         component = model.component(name)
         source = getattr(component, "source", None)
         if source and source.key:
             keys.append(f"| `{source.key.name}` | {_allowed(source.key)} | `{name}`: {component.doc} |")
         elif said := statement(model, name):
-            lines.append(f"# {name}: {component.doc}\n{said}")
+            lines.append(f"# {name.removeprefix('share_of_')}: {component.doc}\n{said}")
         else:
             column = f", from `{source.column}`" if source and source.column else ""
             data.append(f"| `{signature(model, name)}` | {component.doc}{column} |")

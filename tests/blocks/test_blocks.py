@@ -21,6 +21,7 @@ DROPPED = {
     "grid_connection": ("solar-above-limit", None),
     "terminal": ("arbitrage", 0.1 * (20 / 0.95 - 16) / 0.95 - 0.3 * 20),
     "shortfall": ("unreachable-departure", None),
+    "regions": ("region-feeder", -12.0),
     "battery": ("arbitrage", -8.0),
 }
 # Other blocks build on these, so the test is that a case's optimum rests on them.
@@ -40,6 +41,7 @@ TERM_CASES = {
     "intraday_cost": "intraday-cost",
     "tracking": "tracking",
     "flexibility_call": "flexibility-call",
+    "reserve_market": "reserve-two-products",
 }
 BY_OWN_TEST = {
     "horizon",
@@ -50,6 +52,8 @@ BY_OWN_TEST = {
     "readiness",
     "later_trips",
     "curtailment",
+    "region_meters",
+    *(block.__name__ for block in blocks.HOLDS),  # in test_any_reserve_call.py
     "cuts",
     "meter_cut",
 }

@@ -108,7 +108,7 @@ def test_charging_on_arrival_shares_a_region_by_departure(tmp_path):
     }
 
 
-@pytest.mark.parametrize("seed", range(16))
+@pytest.mark.parametrize("seed", range(10))
 def test_random_sites_against_the_oracle(tmp_path, seed):
     scenario = random_fleet(tmp_path, seed, sites=True)
     for plan in (

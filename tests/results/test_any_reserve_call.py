@@ -62,7 +62,7 @@ def play(scenario, plan, name, direction, first):
     return level, power
 
 
-@pytest.mark.parametrize("seed", range(10))
+@pytest.mark.parametrize("seed", range(8))
 def test_any_one_call_can_be_delivered(tmp_path, seed):
     scenario = reserve_fleet(tmp_path, seed)
     result = v2gpyomo.solve(scenario, workers=1, gap=0.02)

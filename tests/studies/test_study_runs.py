@@ -5,7 +5,9 @@ The car must gain 10 kWh in four hours that cost 0.1, 0.2, 0.3 and 0.4, with no 
 
 import json
 
+import numpy as np
 import pandas as pd
+import pyomo.core as pyo
 import pytest
 from study_files import PRICED_BLOCK, one_car, run, write_study
 from typer.testing import CliRunner
@@ -44,8 +46,6 @@ def test_the_command_compares_every_combination_for_each_variant(tmp_path):
 def test_python_takes_a_scenario_and_functions_and_returns_tables(tmp_path):
     def not_first(model):
         model.not_first = pyo.Constraint(model.vehicles, rule=lambda m, v: m.charge[v, 0] <= 0)
-
-    import pyomo.core as pyo
 
     scenario = v2gpyomo.load(one_car(tmp_path))
     variants = {"free": {}, "<b>late</b>": {"model": {"blocks": [not_first]}}}
@@ -152,3 +152,13 @@ def test_the_table_marks_equal_costs_and_keeps_text_and_small_numbers(tmp_path):
         "true",
     ]
     assert "≈ 0.00" in str(study)
+
+
+def test_tables_and_series_can_be_varied_from_python(tmp_path):
+    folder = one_car(tmp_path)
+    car = pd.read_csv(folder / "vehicles.csv")
+    two_cars = pd.concat([car, car.assign(vehicle="second")])
+    vary = {"vehicles": [car, two_cars], "series.price": [np.full(4, 0.3), np.full(4, 0.5)]}
+    table = v2gpyomo.study(folder, vary=vary, workers=0).comparison
+    assert table["objective"].tolist() == pytest.approx([3, 5, 6, 10], abs=1e-4)
+    assert table["run"].is_unique and table["series.price"].nunique() == 2

@@ -10,6 +10,7 @@ import v2gpyomo
 from v2gpyomo.errors import InputError, Problem, did_you_mean
 from v2gpyomo.scenario.options import FlexOptions, SolveOptions
 from v2gpyomo.scenario.scenario import Scenario
+from v2gpyomo.studies.variants.definition import is_list
 
 OPTION = "options."
 # The exported names of the function that runs a command, and of the one that reads its folder.
@@ -97,9 +98,10 @@ def _function(command: str) -> Callable[..., Any]:
 def _value_fault(option: str, value: Any, default: Any) -> str:
     """What a command would take in silence for something else, since the command line has typed it."""
     if option in ("prices", "hours"):
-        listed = isinstance(value, list | tuple | range) or getattr(value, "ndim", 0)
         return (
-            "" if listed or value is None else f"{option} is {value!r}, but must be a list, such as [10, 12]."
+            ""
+            if is_list(value) or value is None
+            else f"{option} is {value!r}, but must be a list, such as [10, 12]."
         )
     if isinstance(value, list):
         return f'{option} takes one value. To try several, list them under [vary] as "{OPTION}{option}".'

@@ -21,6 +21,9 @@ class LostError(Exception):
 class Crew:
     """This process alone, where a debugger can follow."""
 
+    def __init__(self) -> None:
+        self.warnings: list[str] = []
+
     def share_out(
         self, function: Callable, jobs: Iterable[str], arguments: Callable[[str], tuple]
     ) -> Iterator[tuple[str, Any]]:
@@ -80,6 +83,7 @@ class LocalCrew(_Parallel):
     """A pool for each worker, so that one that dies takes no other's run with it."""
 
     def __init__(self, size: int) -> None:
+        super().__init__()
         self._size = size
         self._pools: dict[int, ProcessPool] = {}
 
@@ -89,6 +93,7 @@ class LocalCrew(_Parallel):
     def hand_to(self, member: Any, function: Callable, arguments: tuple) -> Callable[[], Any]:
         if member not in self._pools:
             self._pools[member] = ProcessPool(1)
+            self._pools[member].warnings = self.warnings
         pool = self._pools[member]
 
         def answer() -> Any:
@@ -117,6 +122,7 @@ class ClusterCrew(_Parallel):
     def __init__(self, address: str) -> None:
         from v2gpyomo.engine.workers.dask_link import DaskLink
 
+        super().__init__()
         self._link = DaskLink(address)
 
     def members(self) -> list[Any]:

@@ -144,6 +144,10 @@ def label(value: Any) -> str:
     return value.isoformat() if hasattr(value, "isoformat") else str(value)
 
 
+def is_list(value: Any) -> bool:
+    return isinstance(value, list | tuple | range) or getattr(value, "ndim", 0) > 0
+
+
 def short_keys(keys: Iterable[str]) -> dict[str, str]:
     """Each key without its first part, where that tells it from the others."""
     tails = {key: key.partition(".")[2] or key for key in keys}
@@ -159,7 +163,7 @@ def _grid_problems(vary: dict[str, Any], variants: dict[str, dict[str, Any]]) ->
     size = [len(variants) or 1]
     for key, values in vary.items():
         place = ("vary", key)
-        if not (isinstance(values, list | tuple | range) or getattr(values, "ndim", 0)) or not len(values):
+        if not is_list(values) or not len(values):
             yield Problem(f'"{key}" under [vary] needs a list of values, such as [1, 2].', key=place)
             continue
         size.append(len(values))

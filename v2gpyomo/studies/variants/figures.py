@@ -1,7 +1,7 @@
 """The figures of a study."""
 
 from itertools import cycle, product
-from numbers import Real
+from math import isfinite
 
 import pandas as pd
 
@@ -75,7 +75,7 @@ def _terms(comparison: Comparison) -> Spec | None:
     terms = terms.loc[:, (terms.abs() >= 0.005).any()]
     if len(terms.columns) < 2:
         return None
-    traces = [
+    traces: list[Spec] = [
         {"type": "bar", "orientation": "h", "name": text(name), "x": _numbers(terms[name])}
         | {"marker": {"color": colour}}
         for name, colour in zip(terms, cycle((*_COLOURS, style.GREY)))
@@ -89,7 +89,7 @@ def _terms(comparison: Comparison) -> Spec | None:
 def _by_key(comparison: Comparison, key: str) -> Spec | None:
     """Each measure against a key with three or more numbers: a line for each setting of the rest."""
     values = {run.name: run.varied[key] for run in comparison.done}
-    if not all(isinstance(each, Real) and abs(each) < float("inf") for each in values.values()):
+    if not all(isinstance(each, int | float) and isfinite(each) for each in values.values()):
         return None
     lines: dict[tuple, list[str]] = {}
     for run in sorted(values, key=values.__getitem__):
@@ -106,8 +106,8 @@ def _by_key(comparison: Comparison, key: str) -> Spec | None:
         for number, (runs, look) in enumerate(zip(lines.values(), cycle(_LOOKS if named else _LOOKS[:1]))):
             points = {"x": [values[run] for run in runs], "y": _numbers(table.loc[runs, measure])}
             where = {"xaxis": f"x{panel}", "yaxis": f"y{panel}", "showlegend": named and not at}
-            trace = line(captions[runs[0]], *look, legendgroup=str(number), **points, **where)
-            traces.append(trace | {"mode": "lines+markers"})
+            trace = line(captions[runs[0]], *look, legendgroup=str(number), mode="lines+markers")
+            traces.append(trace | points | where)
         axes[f"xaxis{panel}"] = axis(text(key), **({"tickvals": ticks} if len(ticks) <= 8 else {}))
         axes[f"yaxis{panel}"] = axis(text(comparison.heading(measure)), hoverformat=",.2f")
     rows = -(-len(moving) // 2)

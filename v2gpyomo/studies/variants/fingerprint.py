@@ -18,6 +18,7 @@ import pandas as pd
 from pydantic import BaseModel
 
 import v2gpyomo
+from v2gpyomo.engine.workers.fingerprints import Expected
 from v2gpyomo.scenario.scenario import Scenario
 
 _PACKAGE = Path(v2gpyomo.__file__).parent
@@ -32,7 +33,9 @@ def fingerprint(scenario: Scenario, *more: Any) -> str:
     config = {key: value for key, value in scenario.config if key not in ("extends", "files")}
     # Forecasts read files and series beyond the horizon.
     tables = sorted(_file_digest(path) for path in scenario.inputs if path.suffix != ".toml")
-    return digest([_product(), config, data, tables, scenario.origin and scenario.origin.from_python, more])
+    series = scenario.origin and scenario.origin.from_python
+    as_patched = sorted(Expected.of("v2gpyomo.blocks").modules.items())
+    return digest([_product(), as_patched, config, data, tables, series, more])
 
 
 def digest(value: Any) -> str:

@@ -22,6 +22,8 @@ from v2gpyomo.errors import InputError, Problem, SolveError
 if TYPE_CHECKING:
     from v2gpyomo.scenario.scenario import Scenario
 
+_TABLES = {"stations", "vehicles", "bookings", "regions", "series"}
+
 
 class Checked(NamedTuple):
     fingerprint: str
@@ -49,7 +51,7 @@ def packed(value: Any) -> bytes:
 
 def check(
     keys: bytes, folder: Path, parcel: Path, report: bool, known: frozenset[str]
-) -> Checked | list[Problem]:
+) -> Checked | list[Problem] | Failed:
     """Read and check a run. Unless its fingerprint is `known`, write it to the file `parcel`."""
     from v2gpyomo.formulation.loading import with_options
     from v2gpyomo.studies.variants.commands import split
@@ -74,6 +76,8 @@ def check(
         return checked
     except InputError as error:
         return error.problems
+    except (Exception, SystemExit) as error:
+        return _failure(error)
 
 
 def carry_out(parcel: bytes) -> Finished | Failed:
@@ -90,10 +94,13 @@ def carry_out(parcel: bytes) -> Finished | Failed:
             out = result.write(Path(scratch) / "result", report=report)
             written = (file for file in out.rglob("[!.]*") if file.is_file())
             return Finished(record, {file.relative_to(out).as_posix(): file.read_bytes() for file in written})
-    except (InputError, SolveError) as error:
-        return Failed(str(error))
     except (Exception, SystemExit) as error:
-        return Failed(f"{type(error).__name__}: {error}")
+        return _failure(error)
+
+
+def _failure(error: BaseException) -> Failed:
+    worded = isinstance(error, InputError | SolveError) and str(error)
+    return Failed(worded or f"{type(error).__name__}: {error}")
 
 
 def _settle_in() -> None:
@@ -108,12 +115,18 @@ def _scenario(base: Any, overrides: dict[str, Any], folder: Path) -> "Scenario":
     from v2gpyomo.scenario.layers import anchored, nested_keys
     from v2gpyomo.scenario.scenario import Scenario
 
-    keys = anchored(nested_keys(overrides), folder)
-    if isinstance(base, Scenario):
-        return v2gpyomo.derive(base, keys) if keys else base
-    if not isinstance(base, str | os.PathLike):
+    if isinstance(base, str | os.PathLike):
+        base = folder / scenario_path(os.fspath(base).replace("\\", "/")).expanduser()
+    elif not isinstance(base, Scenario):
         raise InputError(Problem(f"base is {base!r}, but must name a scenario.", key=("base",)))
-    return v2gpyomo.load(folder / scenario_path(os.fspath(base).replace("\\", "/")).expanduser(), keys)
+    # From Python, a whole table or series can be a key's value.
+    data = {key: value for key, value in overrides.items() if getattr(value, "ndim", 0)}
+    tables = {key: data[key] for key in data.keys() & _TABLES}
+    series = {key: value for key, value in data.items() if key.startswith("series.")}
+    keys = nested_keys({key: overrides[key] for key in overrides if key not in tables | series})
+    if series:
+        tables["series"] = {**tables.get("series", {}), **nested_keys(series)["series"]}
+    return v2gpyomo.derive(base, anchored(keys, folder), **tables)
 
 
 def _with_code(scenario: "Scenario") -> "Scenario":

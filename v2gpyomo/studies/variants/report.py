@@ -157,5 +157,5 @@ def _variants(comparison: Comparison) -> dict[str, dict[str, str]]:
 
 def _template(name: str) -> jinja2.Template:
     loader = jinja2.PackageLoader(__package__, "templates")
-    options = {"autoescape": True, "trim_blocks": True, "lstrip_blocks": True}
+    options: dict[str, Any] = {"autoescape": True, "trim_blocks": True, "lstrip_blocks": True}
     return jinja2.Environment(loader=loader, undefined=jinja2.StrictUndefined, **options).get_template(name)

@@ -39,7 +39,9 @@ class Store:
         return {
             name: record["fingerprint"]
             for name, record in self._records.items()
-            if record and (not report or (self.folder_of(name) / REPORT).exists())
+            if record
+            and record["how"]["stopped"] in (None, "time_limit")  # else the machine stopped it
+            and (not report or (self.folder_of(name) / REPORT).exists())
         }
 
     def fingerprint_now(self, run: str) -> str | None:
@@ -111,11 +113,12 @@ class Store:
 
     def _is_whole(self, run: str, record: dict[str, Any] | None) -> bool:
         try:
-            sums = record["files"] if record and "fingerprint" in record else None
-            return bool(sums) and all(
-                _checksum(self.folder_of(run) / name) == sums[name] for name in sums or ()
+            if not record or "fingerprint" not in record:
+                return False
+            return all(
+                _checksum(self.folder_of(run) / name) == known for name, known in record["files"].items()
             )
-        except (OSError, KeyError, TypeError):
+        except (OSError, KeyError, AttributeError):
             return False
 
 

@@ -71,6 +71,8 @@ def study(
         if scheduler:
             local.close()
         campaign.carry_out(crew)
+        for warning in local.warnings:
+            campaign.say(warning)
     compared = Comparison(runs, {run.name: campaign.records[run.name] for run in runs})
     if out:
         publish(compared, definition.title, store, report)

@@ -28,6 +28,8 @@ class Dialect:
     bound_error: float = 0.0  # relative, of a bound that is read from printed text
     gap_in_log: str | None = None  # a pattern for the absolute gap at which it stopped
     complaint: str | None = None  # a pattern for the log's line about an option that it goes on without
+    if_nonlinear: Mapping[str, Any] = field(default_factory=dict)
+    stops: str | None = None  # a pattern for Pyomo's message where it takes a limit for a failure
     verdicts: Mapping[str, str] = field(default_factory=dict)  # lines of the log that Pyomo does not read
 
     def options(self, limits: Limits, threads: int, integer: bool) -> dict[str, Any]:
@@ -91,9 +93,11 @@ _DIALECTS = {
     ),
     "ipopt": Dialect(
         ("LP", "QP", "NLP"),
-        "put the ipopt executable on the PATH",
+        "conda install -c conda-forge ipopt",
         "max_cpu_time",  # it has one thread, and older versions lack max_wall_time
         always={"tol": 1e-9, "constr_viol_tol": 1e-7, "mu_strategy": "adaptive"},
+        if_nonlinear={"bound_relax_factor": 0.0},  # else it tries powers and roots of numbers just below 0
+        complaint=r"Unknown keyword|is not a valid|Rejecting|Invalid value",
     ),
     "cplex": Dialect(
         _QUADRATIC,
@@ -106,6 +110,7 @@ _DIALECTS = {
         "pip install xpress",
         *("timelimit", "mipabsstop", "maxnode", "threads"),
         always={"miprelstop": 0.0, "miprelcutoff": 0.0, "mipaddcutoff": 0.0},
+        stops="a sub-optimal solution is available|Model is loaded, but no solution|terminated by the user",
     ),
     "mosek": Dialect(
         _QUADRATIC,

@@ -12,7 +12,7 @@ from gurobipy import GRB, nlfunc
 
 from v2gpyomo.engine import clock
 from v2gpyomo.engine.compile.program import Program
-from v2gpyomo.engine.solvers.interface import Limits, Solution, Solver, proven_slack
+from v2gpyomo.engine.solvers.interface import Limits, Solution, Solver
 from v2gpyomo.errors import InputError
 
 _LIMITS = (
@@ -32,6 +32,8 @@ class Gurobi(Solver):
             self._optimise(program, limits)
             return self._solution(program)
         except gp.GurobiError as error:
+            if error.errno == GRB.Error.OUT_OF_MEMORY:
+                raise MemoryError from error
             if error.errno != GRB.Error.SIZE_LIMIT_EXCEEDED:
                 return Solution("failed", detail=str(error))
             raise InputError(
@@ -103,7 +105,7 @@ class Gurobi(Solver):
         duals = np.zeros(len(program.row_lower))
         for rows, constraints in self._sides:
             duals[rows] += constraints.Pi
-        return Solution("optimal", x, proven_slack(program, x, duals), duals)
+        return Solution("optimal", x, self.proven_slack(program, x, duals), duals)
 
 
 @cache

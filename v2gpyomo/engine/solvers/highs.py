@@ -8,7 +8,7 @@ import scipy.sparse as sp
 
 from v2gpyomo.engine import clock
 from v2gpyomo.engine.compile.program import Program
-from v2gpyomo.engine.solvers.interface import Limits, Solution, Solver, proven_slack
+from v2gpyomo.engine.solvers.interface import Limits, Solution, Solver
 from v2gpyomo.errors import InputError
 
 _STATUS = highspy.HighsModelStatus
@@ -48,6 +48,8 @@ class Highs(Solver):
     def _solution(self, program: Program, integer: bool) -> Solution:
         highs = self._highs
         status = highs.getModelStatus()
+        if status == _STATUS.kMemoryLimit:  # how it reports a failed allocation
+            raise MemoryError
         if status != _STATUS.kOptimal and status not in _LIMITS:
             detail = highs.modelStatusToString(status)
             if status in (_STATUS.kInfeasible, _STATUS.kUnboundedOrInfeasible):
@@ -61,7 +63,7 @@ class Highs(Solver):
             slack = max(0.0, program.value(x) - highs.getInfo().mip_dual_bound)
             return Solution("limit" if status in _LIMITS else "optimal", x, slack)
         duals = np.array(solution.row_dual)
-        return Solution("optimal", x, proven_slack(program, x, duals), duals)
+        return Solution("optimal", x, self.proven_slack(program, x, duals), duals)
 
     def _limit_search(self, limits: Limits) -> None:
         wanted = {"mip_abs_gap": limits.gap, "mip_rel_gap": 0.0, "mip_max_nodes": limits.nodes or 2**31 - 1}

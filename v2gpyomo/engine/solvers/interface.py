@@ -9,8 +9,12 @@ from typing import ClassVar, Literal
 import numpy as np
 
 from v2gpyomo.engine.compile.program import Program
+from v2gpyomo.engine.solvers.duality import Prover
 
-_DUAL_TOLERANCE = 1e-6
+UNDEFINED = (
+    "a nonlinear block has no value or no slope at a point that was tried, as a root, a power or a logarithm "
+    "of something that can be 0 or negative; give that a lower bound"
+)
 
 
 @dataclass(frozen=True)
@@ -43,6 +47,7 @@ class Solver(ABC):
     """A solver that stays alive on one set of constraints."""
 
     interruptible: ClassVar[bool] = True  # keeps `Limits.seconds`, and stops on Ctrl-C
+    _prover: Prover | None = None
 
     def __init__(self, settings: Settings) -> None:
         self.settings = settings
@@ -51,18 +56,11 @@ class Solver(ABC):
     def solve(self, program: Program, limits: Limits) -> Solution:
         """From one call to the next, only the program's cost and Hessian may change."""
 
+    def proven_slack(self, program: Program, x: np.ndarray, duals: np.ndarray) -> float:
+        self._prover = self._prover or Prover(program)
+        return self._prover.slack(program, x, duals)
+
 
 def proven_slack(program: Program, x: np.ndarray, duals: np.ndarray) -> float:
-    """How far below its value at x a convex program's optimum can lie, by weak duality.
-
-    This holds for any duals, however rough, so it trusts neither the solver's status nor its objective.
-    """
-    side = np.where(duals > 0, program.row_lower, program.row_upper)
-    duals, side = np.where(np.isfinite(side), duals, 0.0), np.where(np.isfinite(side), side, 0.0)
-    reduced = program.gradient(x) - duals @ program.matrix
-    room = np.abs(x - np.where(reduced > 0, program.lower, program.upper))
-    endless = ~np.isfinite(room)
-    if (np.abs(reduced[endless]) > _DUAL_TOLERANCE * max(1.0, np.abs(duals).max(initial=0))).any():
-        return inf
-    room[endless] = 1 + np.abs(x[endless])
-    return max(0.0, float(np.abs(reduced) @ room + duals @ (program.matrix @ x - side)))
+    """How far below its value at x a convex program's optimum can lie, from any duals."""
+    return Prover(program).slack(program, x, duals)

@@ -12,11 +12,12 @@ from v2gpyomo.engine import clock
 from v2gpyomo.engine.compile.program import Program
 from v2gpyomo.engine.solvers.derivatives import CurvedRows
 from v2gpyomo.engine.solvers.dialects import dialect_of
-from v2gpyomo.engine.solvers.interface import Limits, Solution, Solver, proven_slack
+from v2gpyomo.engine.solvers.interface import UNDEFINED, Limits, Solution, Solver
+from v2gpyomo.engine.solvers.smooth import inner_point, without_fixed_variables
 from v2gpyomo.errors import InputError
 
 _SOLVED = (0, 1, 6)  # to the tolerance, to the acceptable one, or a square system
-_INFEASIBLE, _DIVERGED = 2, 4
+_INFEASIBLE, _DIVERGED, _INVALID_NUMBER, _NO_MEMORY = 2, 4, -13, -102
 _STOPPED = (5, -1, -4, -5)  # by us, or by its limits on iterations, CPU time or wall time
 _OPTIONS = {
     "print_level": 0,
@@ -25,6 +26,7 @@ _OPTIONS = {
     "acceptable_constr_viol_tol": 1e-6,
     **dialect_of("ipopt").always,
 }
+_CURVED_ROWS = dict(dialect_of("ipopt").if_nonlinear)
 _LINEAR_ROWS = dict.fromkeys(("jac_c_constant", "jac_d_constant", "hessian_constant"), "yes")
 
 
@@ -32,6 +34,9 @@ class Ipopt(Solver):
     _curved: CurvedRows | None = None
 
     def solve(self, program: Program, limits: Limits) -> Solution:
+        if (folded := without_fixed_variables(program)) is None:
+            return Solution("infeasible")
+        program = folded
         self._curved = self._curved or CurvedRows(program.nonlinear)
         lower = np.r_[program.row_lower, [row.lower for row in program.nonlinear]]
         upper = np.r_[program.row_upper, [row.upper for row in program.nonlinear]]
@@ -39,22 +44,26 @@ class Ipopt(Solver):
         problem = cyipopt.Problem(
             len(program.cost), len(lower), callbacks, program.lower, program.upper, lower, upper
         )
-        for name, value in (_OPTIONS if program.nonlinear else _OPTIONS | _LINEAR_ROWS).items():
+        for name, value in (_OPTIONS | (_CURVED_ROWS if program.nonlinear else _LINEAR_ROWS)).items():
             problem.add_option(name, value)
         for name, value in self.settings.options.items():
             _add_own_option(problem, name, value)
-        x, info = problem.solve(_inner_point(program) if limits.start is None else limits.start)
+        x, info = problem.solve(inner_point(program) if limits.start is None else limits.start)
 
         status, detail = info["status"], info["status_msg"].decode().rstrip(".")
         if status in _SOLVED:
             x, duals = np.clip(x, program.lower, program.upper), -info["mult_g"][: len(program.row_lower)]
             return Solution(
-                "optimal", x, np.inf if program.nonlinear else proven_slack(program, x, duals), duals
+                "optimal", x, np.inf if program.nonlinear else self.proven_slack(program, x, duals), duals
             )
         if status == _INFEASIBLE and not program.nonlinear:  # else there may be a point elsewhere
             return Solution("infeasible", detail=detail)
         if status in _STOPPED:
             return Solution("limit", detail=detail)
+        if status == _NO_MEMORY:
+            raise MemoryError
+        if status == _INVALID_NUMBER:
+            return Solution("failed", detail=UNDEFINED)
         return Solution("unbounded" if status == _DIVERGED else "failed", detail=detail)
 
 
@@ -97,12 +106,6 @@ def _defined(function: Callable[[np.ndarray], np.ndarray], x: np.ndarray) -> np.
         return function(x)
     except ArithmeticError as error:
         raise cyipopt.CyIpoptEvaluationError from error  # Ipopt then takes a shorter step
-
-
-def _inner_point(program: Program) -> np.ndarray:
-    """Near 0, but off it and off the bounds, where a logarithm, a root or an absolute value has no slope."""
-    margin = np.minimum(0.1, (program.upper - program.lower) / 2)
-    return np.clip(0.1, program.lower + margin, program.upper - margin)
 
 
 def _add_own_option(problem: Any, name: str, value: Any) -> None:

@@ -7,7 +7,7 @@ import piqp
 import scipy.sparse as sp
 
 from v2gpyomo.engine.compile.program import Program
-from v2gpyomo.engine.solvers.interface import Limits, Solution, Solver, proven_slack
+from v2gpyomo.engine.solvers.interface import Limits, Solution, Solver
 from v2gpyomo.engine.solvers.long_rows import with_short_rows
 from v2gpyomo.errors import InputError
 
@@ -47,7 +47,7 @@ class Piqp(Solver):
         result, duals, (height, width) = self._solver.result, np.empty(len(self._equal)), program.matrix.shape
         duals[self._equal], duals[~self._equal] = -result.y, result.z_l - result.z_u
         x = np.clip(result.x[:width], program.lower, program.upper)
-        return Solution("optimal", x, proven_slack(program, x, duals[:height]), duals[:height])
+        return Solution("optimal", x, self.proven_slack(program, x, duals[:height]), duals[:height])
 
     def _set_accuracy(self, gap: float) -> None:
         """Near the optimal fleet price stations are all but indifferent, and the last digits take long."""

@@ -52,6 +52,7 @@ def _through_pyomo(name: str, executable: str | None = None) -> Entry:
 
 
 _EXTRA = 'pip install ".[{}]" in a clone of v2gpyomo'
+_GET_IPOPT = f"{dialect_of('ipopt').install}, or {_EXTRA.format('ipopt')}"
 KNOWN = {
     entry.name: entry
     for entry in (
@@ -59,7 +60,7 @@ KNOWN = {
         Entry("piqp", ("LP", "QP"), "pip install piqp", "piqp:Piqp", "piqp"),
         Entry("scip", EVERY_CLASS, "pip install pyscipopt", "scip:Scip", "pyscipopt"),
         Entry("gurobi", EVERY_CLASS, _EXTRA.format("gurobi"), "gurobi:Gurobi", "gurobipy"),
-        Entry("ipopt", ("LP", "QP", "NLP"), _EXTRA.format("ipopt"), "ipopt:Ipopt", "cyipopt", "ipopt"),
+        Entry("ipopt", ("LP", "QP", "NLP"), _GET_IPOPT, "ipopt:Ipopt", "cyipopt", "ipopt"),
         _through_pyomo("cbc", "cbc"),
         _through_pyomo("glpk", "glpsol"),
     )

@@ -40,6 +40,8 @@ class Scip(Solver):
         try:
             with _stopping_on_interrupt(model):
                 model.optimizeNogil()
+        except MemoryError:
+            raise
         except Exception as error:  # pyscipopt raises nothing narrower
             return Solution("failed", detail=str(error))
 

@@ -13,9 +13,10 @@ from pyomo.solvers.plugins.solvers.persistent_solver import PersistentSolver
 
 from v2gpyomo.engine.compile.program import Program, free_columns
 from v2gpyomo.engine.solvers.dialects import dialect_of
-from v2gpyomo.engine.solvers.interface import Limits, Solution, Solver, proven_slack
+from v2gpyomo.engine.solvers.interface import UNDEFINED, Limits, Solution, Solver
 from v2gpyomo.engine.solvers.pyomo_factory import captured
 from v2gpyomo.engine.solvers.rebuild import pyomo_model
+from v2gpyomo.engine.solvers.smooth import inner_point, without_fixed_variables
 from v2gpyomo.errors import InputError
 
 _SOLVED = ("optimal", "globallyOptimal", "locallyOptimal")
@@ -47,6 +48,11 @@ class ThroughPyomo(Solver):
         if own:
             _check_options(name, tuple(own.items()))
         options = dialect.options(limits, self.settings.threads, program.kind.integer) | dict(own)
+        if program.nonlinear:
+            options = {**dialect.if_nonlinear, **options}
+        if (folded := without_fixed_variables(program)) is None:
+            return Solution("infeasible")
+        program = folded
         seconds = inf if dialect.seconds else limits.seconds
         duals = self._gives_duals and not program.kind.integer and not program.nonlinear
         outcome = _run(name, program, options, seconds, duals)
@@ -68,6 +74,8 @@ class ThroughPyomo(Solver):
         if x is None or not _is_feasible(program, x):
             if condition in _STOPPED:
                 return Solution("limit", detail=condition)
+            if re.search("Invalid number|can't evaluate", outcome.log):
+                return Solution("failed", detail=UNDEFINED)
             detail = "its point breaks the constraints" if condition in _SOLVED else condition
             return Solution("failed", detail=_last_line(outcome.log) if condition == "error" else detail)
         x = np.clip(np.where(program.integer, np.round(x), x), program.lower, program.upper)
@@ -76,7 +84,9 @@ class ThroughPyomo(Solver):
 
     def _slack(self, program: Program, x: np.ndarray, outcome: Outcome) -> float:
         if outcome.duals is not None:
-            return proven_slack(program, x, outcome.duals)
+            return self.proven_slack(program, x, outcome.duals)
+        if not (program.kind.integer or program.nonlinear or isfinite(outcome.bound)):
+            return self.proven_slack(program, x, np.zeros(len(program.row_lower)))  # no row may be left
         if not (program.kind.integer or program.nonlinear or outcome.condition in _SOLVED):
             return inf  # some interfaces give the last iterate's value as a bound
         dialect, value, bound = dialect_of(self.settings.name), program.value(x), outcome.bound
@@ -90,14 +100,22 @@ def _run(
     name: str, program: Program, options: dict[str, Any], seconds: float = inf, ask_duals: bool = False
 ) -> Outcome:
     model = pyomo_model(program)
+    if program.nonlinear and not dialect_of(name).global_search and not program.kind.integer:
+        for variable, value in zip(model.x.values(), inner_point(program).tolist(), strict=True):
+            variable.set_value(value, skip_validation=True)
     if ask_duals:
         model.dual = pyo.Suffix(direction=pyo.Suffix.IMPORT)
     try:
         with captured() as log:
             results = _solve_into(model, pyo.SolverFactory(name), options, seconds)
     except Exception as error:  # each interface raises its own
+        if isinstance(error, MemoryError):
+            raise
         return Outcome("error", f"{log.getvalue()}\n{error}")
-    condition = str(results.solver.termination_condition)
+    said, stops = str(results.solver.termination_message), dialect_of(name).stops
+    condition = (
+        "userInterrupt" if stops and re.search(stops, said) else str(results.solver.termination_condition)
+    )
     if all(variable.value is None for variable in model.x.values()) and condition not in _SOLVED:
         return Outcome(condition, log.getvalue())
     # A variable that is in no row and has no cost is never sent, and comes back without a value.
@@ -120,6 +138,8 @@ def _solve_into(model: pyo.ConcreteModel, solver: Any, options: dict[str, Any], 
     if isinstance(solver, PersistentSolver):
         solver.set_instance(model)
     results = solver.solve(model, tee=True, load_solutions=False, options=options, **limit)
+    for variable in model.x.values():
+        variable.set_value(None)  # so that the start is not taken for an answer
     if len(results.solution):
         results.solver.status = pyo.SolverStatus.ok  # else Pyomo will not load a stopped search's
         model.solutions.load_from(results)

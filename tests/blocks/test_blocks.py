@@ -54,8 +54,7 @@ BY_OWN_TEST = {
     "curtailment",
     "region_meters",
     *(block.__name__ for block in blocks.HOLDS),  # in test_any_reserve_call.py
-    "cuts",
-    "meter_cut",
+    *(block.__name__ for block in blocks.CUTS),  # in test_cuts.py
 }
 
 
@@ -110,21 +109,6 @@ def test_readiness_holds_a_reserve():
     held = v2gpyomo.solve(replace(scenario, vehicles=scenario.vehicles.assign(ready_kwh=25.0)))
     assert held.plan.energy[0, 1:4].min() >= 25 - 1e-6
     assert held.terms["readiness"] == near(5 * 5)  # only the first hour, which starts at 20 kWh
-
-
-@pytest.mark.parametrize(("name", "case"), [("cuts", "negative-price"), ("meter_cut", "solar-surplus")])
-def test_a_cut_raises_the_relaxation_but_not_the_optimum(name, case):
-    both = {"objective.energy_cost": {}} | (
-        {"objective.peak_shaving.weight": 0.05} if name == "meter_cut" else {}
-    )
-    scenario = v2gpyomo.load(CASES / case, both)
-    loose, tight = (
-        v2gpyomo.solve(scenario, drop=drop, complementarity="relaxed").bound for drop in ([name], [])
-    )
-    exact = v2gpyomo.solve(
-        scenario, drop=["cuts", "meter_cut"], complementarity="integer", gap=1e-6
-    ).objective
-    assert loose + 1e-3 < tight <= exact + 1e-6
 
 
 @pytest.mark.parametrize("seed", range(12))

@@ -9,7 +9,7 @@ from pyscipopt import Model, quicksum
 
 
 def limits(max_export, max_import, lowest, highest):
-    """Those in force where curtailing moves the power from `lowest` to `highest`, and what is left of that."""
+    """Those in force where curtailing spans `lowest` to `highest`, and what they leave of that span."""
     least, most = np.minimum(-max_export, highest), np.maximum(max_import, lowest)
     return least, most, np.array([np.maximum(least, lowest), np.minimum(most, highest)])
 

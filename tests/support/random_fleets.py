@@ -24,7 +24,7 @@ TERMS = {
 
 
 def random_fleet(folder, seed, steps=6, sites=False):
-    """With `sites`, the same fleet gets max_kwh, timed limits, curtailment, regions and a tariff's calendar."""
+    """`sites` adds max_kwh, timed limits, curtailment, regions and a tariff's calendar to the same fleet."""
     rng = np.random.default_rng(seed)
 
     def sometimes(share, value):

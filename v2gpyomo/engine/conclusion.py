@@ -15,6 +15,7 @@ from v2gpyomo.engine.shadow_prices import FIXED_INTEGERS, shadow_prices
 from v2gpyomo.errors import SolveError
 from v2gpyomo.output.result import Result
 from v2gpyomo.results.low_penalties import low_penalty_warnings
+from v2gpyomo.results.missing_reserve import missing_reserve_warnings
 from v2gpyomo.results.plan import Plan
 from v2gpyomo.results.shortfall_booking import rebook_shortfall
 from v2gpyomo.results.verification.check import Verdict
@@ -97,7 +98,7 @@ def conclude(scenario: Scenario, run: Run, judge: Judge) -> Result:
         solver="+".join(sorted(task.toolbox.used)) or options.solver,
         iterations=len(history),
         seconds=time.perf_counter() - run.started,
-        warnings=warnings + uncharged,
+        warnings=warnings + uncharged + missing_reserve_warnings(scenario, plan),
         stopped=stopped if status != "optimal" else None,
         notes=[*run.standing.notes, *[FIXED_INTEGERS] * any(point and point.fixed for point in best.points)],
         on_arrival=on_arrival.terms if _comparable(on_arrival) and not uncharged else None,

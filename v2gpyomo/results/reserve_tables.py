@@ -6,15 +6,14 @@ from itertools import pairwise
 import numpy as np
 import pandas as pd
 
+from v2gpyomo.results.missing_reserve import MISSING_KW, missing_kw
 from v2gpyomo.results.plan import Plan
 from v2gpyomo.scenario.clock_blocks import clock_blocks
-from v2gpyomo.scenario.reserve import offers
 from v2gpyomo.scenario.scenario import Scenario
 from v2gpyomo.scenario.step_shares import step_shares
 
 SPARE = ("", "spare")  # the key of the cars' recovery power in `Plan.holds`
 EARNINGS = ["capacity_revenue", "energy_revenue", "penalty"]
-MISSING_KW = 1e-3  # less is a solver's tolerance
 _LEAST_KW = 5e-7  # less is 0 with six decimals
 
 
@@ -88,12 +87,8 @@ def earnings(
 
 def _for_missing_capacity(scenario: Scenario, plan: Plan) -> Iterator[pd.DataFrame]:
     """What is sold but not held loses its pay, and costs the penalty."""
-    for offer in offers(scenario):
-        held = [
-            plan.holds.get((offer.name, way), np.zeros((1, scenario.steps))).sum(axis=0) for way in offer.held
-        ]
-        missing = np.nan_to_num(offer.sold) - (1 - offer.product.margin) * np.min(held, axis=0)
-        pay = np.maximum(pay_per_kw(scenario, *offer.key), 0)
+    for (name, direction), missing in missing_kw(scenario, plan).items():
+        pay = np.maximum(pay_per_kw(scenario, name, direction), 0)
         if lost := float(pay @ (missing * (missing > MISSING_KW))):
-            row = (*offer.key, -lost, 0.0, offer.product.penalty * lost)
+            row = (name, direction, -lost, 0.0, scenario.config.product_list[name].penalty * lost)
             yield pd.DataFrame([row], columns=["product", "direction", *EARNINGS])

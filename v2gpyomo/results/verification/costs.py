@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from v2gpyomo.results.missing_reserve import missing_kw
 from v2gpyomo.results.plan import Plan
-from v2gpyomo.results.verification.reserve import missing_kw, unusable_arrays, volume_of
+from v2gpyomo.results.verification.reserve import unusable_arrays, volume_of
 from v2gpyomo.scenario.billing import billed_peaks
 from v2gpyomo.scenario.due_energy import due_kwh
 from v2gpyomo.scenario.reserve import offers

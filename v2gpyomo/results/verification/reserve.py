@@ -34,16 +34,6 @@ def reserve_faults(scenario: Scenario, plan: Plan, name: Naming, skip: Set[str])
         yield from _energy_faults(scenario, plan, holding, name)
 
 
-def missing_kw(scenario: Scenario, plan: Plan) -> dict[tuple[str, str], np.ndarray]:
-    """The part of each sold volume that the holds do not cover, by step. It has a price, and is no breach."""
-    missing = {}
-    for offer in offers(scenario):
-        holds = [plan.holds.get((offer.name, way), np.zeros((1, scenario.steps))) for way in offer.held]
-        covered = (1 - offer.product.margin) * np.min([hold.sum(axis=0) for hold in holds], axis=0)
-        missing[offer.key] = np.fmax(offer.sold - covered, 0)
-    return missing
-
-
 def volume_of(plan: Plan, offer: Offer) -> np.ndarray:
     """A plan that says nothing of an offer has what is sold, and no more."""
     return plan.volumes.get(offer.key, np.nan_to_num(offer.sold))

@@ -17,6 +17,7 @@ nav:
       - synthetic-fleets.md
       - scenario-reference.md
   - Model:
+      - sites.md
       - mathematics.md
       - own-blocks.md
       - methods.md

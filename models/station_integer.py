@@ -1,7 +1,12 @@
 """One station's step in ADMM, with binaries that keep charge and discharge apart.
 
-Its data comes from `v2gpyomo export SCENARIO --station ID --out station.dat`. The penalties'
-parameters are mutable, and 0 until you set them.
+An edit takes effect only where this file is named. A plain `v2gpyomo solve` does not read it.
+
+    v2gpyomo solve SCENARIO --model station_integer.py --out result
+
+That gives each station this model, so `m.vehicles` are one station's cars. The method sets the penalties and
+adds the fleet's side. To take one step by hand, set the penalties' parameters, which are mutable and 0, on an
+instance of the data from `v2gpyomo export SCENARIO --station ID --out station.dat`.
 """
 
 from v2gpyomo import abstract_model, blocks
@@ -16,13 +21,15 @@ model = abstract_model(
     blocks.trips,  # (9)
     blocks.battery,  # (2)
     blocks.exclusion,  # (4)
+    blocks.battery_edges,
     blocks.minimum_power,
     blocks.chargers,  # (5), (7)
+    blocks.curtailment,
     blocks.grid_connection,  # (6)
     blocks.power_balance,
     blocks.shortfall,  # (10)
     blocks.terminal,
-    # Station-level terms. The data gives a weight or price of 0 to those that a scenario does not have.
+    # Station-level terms. One that the scenario does not name counts for nothing.
     blocks.energy_cost,  # (24) to (26)
     blocks.self_consumption,
     blocks.fast_charging,
@@ -30,6 +37,8 @@ model = abstract_model(
     blocks.demand_charge,
     blocks.degradation,
     blocks.readiness,
+    blocks.later_trips,
     # What ADMM adds.
     coordination.admm_penalty,  # (19), (20)
+    edition=2,  # blocks of later releases do not count as left out
 )

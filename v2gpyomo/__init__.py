@@ -24,7 +24,7 @@ _HOMES = {
     "study": "studies.variants.study",
     "StudyResult": "studies.variants.result",
     "export_ocpp": "output.ocpp.export",
-    "abstract_model": "formulation.compose",
+    "abstract_model": "formulation.abstract_models",
     "carried": "model.carrying",
     "total": "model.totals",
     **dict.fromkeys(("block", "cost", "power", "subset"), "model.declare"),

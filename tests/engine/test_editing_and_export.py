@@ -31,7 +31,7 @@ def expected(name):
 
 
 def solve_instance(instance):
-    reading = Reading(instance, instance.total_cost.expr, lambda _: 0)
+    reading = Reading(instance, instance.total_cost.expr, lambda _: (0, 0))
     x = search(reading.program, Toolbox(Settings("auto"), Deadline()), Limits(gap=1e-6)).x
     for variable, value in zip(reading.variables, x, strict=True):
         variable.set_value(value, skip_validation=True)

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
-from math import isinf
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +13,7 @@ from v2gpyomo.files.folder import sealed_file
 from v2gpyomo.formulation.checks import checked_formulation
 from v2gpyomo.formulation.compose import compose
 from v2gpyomo.formulation.data import read_data, sourced
+from v2gpyomo.formulation.data_files import data_lines
 from v2gpyomo.formulation.loading import with_options
 from v2gpyomo.model.declare import describe
 from v2gpyomo.scenario.scenario import Scenario
@@ -67,7 +67,6 @@ def _pyomo_data(scenario: Scenario, station: str | None) -> Iterator[str]:
         config.model.blocks
         or config.model.replace
         or config.model.drop
-        or (station is None and (len(scenario.regions) or "reserve_market" in config.terms))
         or config.terms.get("peak_shaving", {}).get("after")
     ):
         raise InputError(
@@ -79,28 +78,16 @@ def _pyomo_data(scenario: Scenario, station: str | None) -> Iterator[str]:
     scenario = _with_every_term(scenario, fleet=station is None)
     formulation = checked_formulation(scenario)
     whole = flat_composition(formulation)
-    data = read_data(whole, scenario, reach_in(scenario, formulation)).for_pyomo()
-    for name, component in whole.model.component_map().items():
-        values = data.get(name)
-        if values is None:
-            continue
-        if component.ctype.__name__ == "Set":
-            for index, members in values.items():
-                label = name if index is None else f"{name}[{_words(index, ',')}]"
-                yield f"set {label} := {' '.join(map(_words, members))};\n"
-        elif values:
-            entries = (
-                f"\n  {_words((*index, value) if isinstance(index, tuple) else (index, value))}"
-                for index, value in values.items()
-            )
-            yield f"param {name} :={''.join(entries)};\n"
+    return data_lines(whole, read_data(whole, scenario, reach_in(scenario, formulation)))
 
 
 def _with_every_term(scenario: Scenario, fleet: bool) -> Scenario:
     """The abstract models list all terms. Those that the scenario lacks get a weight or price of 0."""
     objective = dict(scenario.config.terms)
     for term in map(describe, blocks.TERMS):
-        if term.name not in (*objective, "reserve_market") and (fleet or term.level == "station"):
+        if term.name not in (*objective, "reserve_market", "later_trips") and (
+            fleet or term.level == "station"
+        ):
             frame = [describe(each) for each in (blocks.horizon, blocks.places, blocks.fleet_meter)]
             keys = (each.source.key for _, each in sourced(compose([*frame, term]).model))
             nothing = {"number": 0.0, "profile": 0.0, "time": scenario.times[0]}
@@ -108,13 +95,3 @@ def _with_every_term(scenario: Scenario, fleet: bool) -> Scenario:
                 key.name: nothing[key.kind] for key in keys if key and key.kind in nothing
             }
     return replace(scenario, config=scenario.config.model_copy(update={"objective": objective}))
-
-
-def _words(value: Any, between: str = " ") -> str:
-    if isinstance(value, tuple):
-        return between.join(_words(each) for each in value if each is not None)
-    if isinstance(value, str):
-        return '"' + value.replace('"', '""') + '"'
-    return (
-        repr(value).replace("inf", "1.0e999") if isinf(value) else repr(value)
-    )  # the format has no infinity

@@ -1,14 +1,12 @@
 """Faults that only the blocks can find, for the loader to list beside its own."""
 
-import inspect
 from collections.abc import Iterator
 from dataclasses import replace
-from types import CodeType
-from typing import Any
 
 from v2gpyomo.errors import InputError, Problem, did_you_mean
 from v2gpyomo.formulation.compose import Formulation, formulate
 from v2gpyomo.formulation.data import read_data, sourced
+from v2gpyomo.formulation.listing import code_of, texts
 from v2gpyomo.model.declare import with_role
 from v2gpyomo.model.sources import Key
 from v2gpyomo.scenario.billing import intervals
@@ -106,32 +104,9 @@ def block_columns(config: Config) -> BlockColumns | None:
     except InputError:
         return None  # config_problems reports it
     sources = [component.source for _, component in sourced(formulation.station.model)]
-    code = [each for block in formulation.own for each in _code_of(block.declare, set())]
+    code = [each for block in formulation.own for each in code_of(block.declare, set())]
     return BlockColumns(
         declared={source.column for source in sources if source.column},
-        quoted={text for each in code for text in _texts(each.co_consts)},
+        quoted={text for each in code for text in texts(each.co_consts)},
         named={name for each in code for name in each.co_names},
     )
-
-
-def _code_of(function: Any, seen: set[int]) -> Iterator[CodeType]:
-    """A block's code, with that of the functions inside it and of those beside it that it calls."""
-    function = inspect.unwrap(getattr(function, "func", function))
-    if not inspect.isfunction(function) or id(function) in seen:
-        return
-    seen.add(id(function))
-    pending = [function.__code__]
-    for code in pending:
-        yield code
-        pending += [each for each in code.co_consts if isinstance(each, CodeType)]
-        for helper in map(function.__globals__.get, code.co_names):
-            if inspect.isfunction(helper) and not str(helper.__module__).startswith(("v2gpyomo.", "pyomo.")):
-                yield from _code_of(helper, seen)
-
-
-def _texts(constants: tuple) -> Iterator[str]:
-    for each in constants:
-        if isinstance(each, tuple):
-            yield from _texts(each)
-        elif isinstance(each, str):
-            yield each

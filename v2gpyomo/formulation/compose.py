@@ -281,16 +281,6 @@ def _costless(reference: Any) -> BlockFunction:
     return rows_only
 
 
-def abstract_model(*blocks: BlockFunction) -> pyo.AbstractModel:
-    """An abstract model of these blocks, in this order, that minimises the sum of their costs."""
-    import pyomo.environ  # noqa: F401  (so that it can read data files)
-
-    model = compose(map(describe, blocks)).model
-    built_in.fleet_balance(model)
-    model.total_cost = pyo.Objective(rule=total_cost)
-    return model
-
-
 def total_cost(model: pyo.Block) -> Any:
     return pyo.quicksum(part for term in with_role(model, "cost") for part in term.values())
 

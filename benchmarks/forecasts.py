@@ -1,6 +1,6 @@
 """Cost against service level for the three forecasts, on a synthetic fleet.
 
-The reserve is learned from the weeks before the horizon alone, and tested on the weeks of the horizon.
+The buffer is learned from the weeks before the horizon alone, and tested on the weeks of the horizon.
 """
 
 import argparse

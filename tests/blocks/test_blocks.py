@@ -102,7 +102,7 @@ def test_the_frame_and_the_balances_place_each_car():
     assert model.fleet_power[3]() == near(south + model.station_power["north", 3](), 1e-6)
 
 
-def test_readiness_holds_a_reserve():
+def test_readiness_holds_a_buffer():
     scenario = v2gpyomo.load(
         CASES / "arbitrage", {"objective.readiness.price": 5, "objective.energy_cost": {}}
     )

@@ -33,7 +33,9 @@ def test_a_car_that_is_still_out_comes_back_with_less(tmp_path):
         "Still out after the booking's end, and expected at 02:30, less that trip's energy: \"a\"."
     ]
     for unsaid in ("", "unknown"):
-        assert plan(folder, levels(energy_kwh=40, plugged=unsaid), DAY + "02:00").plan.charge.max() < 1e-3
+        result = plan(folder, levels(energy_kwh=40, plugged=unsaid), DAY + "02:00")
+        assert result.plan.charge.max() < 1e-3
+        assert result.warnings[-1].endswith('If still out, set plugged to false: "a".')
 
 
 @pytest.mark.parametrize(

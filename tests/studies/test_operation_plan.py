@@ -1,4 +1,4 @@
-"""The next plan from measured levels, and the reserve that it can hold."""
+"""The next plan from measured levels, and the buffer that it can hold."""
 
 import numpy as np
 import pandas as pd
@@ -7,7 +7,7 @@ from operation_fleet import FLAT, load_day, run, write_day
 
 import v2gpyomo
 from v2gpyomo import InputError, plan
-from v2gpyomo.studies.operation.reserve import learn_reserve, past_bookings
+from v2gpyomo.studies.operation.readiness import learn_buffer, past_bookings
 
 TWO_CARS = FLAT + "\nb,south,50,10,10,1"
 TRIP = "a,2024-06-04T04:00,2024-06-04T05:00,20,2024-06-04T01:10"
@@ -24,8 +24,8 @@ def past_trips(energies, notice_hours=0, hour=3):
     )
 
 
-def reserve(scenario, service_level):
-    return learn_reserve(scenario, past_bookings(scenario, scenario.times[0]), service_level, 1.0).kwh
+def buffer(scenario, service_level):
+    return learn_buffer(scenario, past_bookings(scenario, scenario.times[0]), service_level, 1.0).kwh
 
 
 @pytest.mark.parametrize(
@@ -119,18 +119,18 @@ def test_the_readiness_term_is_met_where_that_is_cheaper(tmp_path, price, charge
     assert result.objective == pytest.approx(cost, abs=1e-3) and result.status == "optimal"
 
 
-def test_the_reserve_follows_the_car_the_hour_and_the_service_level(tmp_path):
+def test_the_buffer_follows_the_car_the_hour_and_the_service_level(tmp_path):
     scenario = load_day(tmp_path, vehicles=TWO_CARS, bookings=past_trips([7.9] * 90 + [27.9] * 10))
     tuesday = 24
-    usual, cautious = reserve(scenario, 0.85), reserve(scenario, 0.995)
+    usual, cautious = buffer(scenario, 0.85), buffer(scenario, 0.995)
     # Nine trips in ten take under 8 kWh, and all take under 28.
     assert (usual[0, tuesday + 3], cautious[0, tuesday + 3]) == pytest.approx((8, 28))
     assert usual[0, tuesday + 15] == 0 and usual[1].max() == 0
     assert (cautious >= usual).all()
 
 
-def test_bookings_with_long_notice_need_no_reserve(tmp_path):
-    assert reserve(load_day(tmp_path, bookings=past_trips([30] * 20, notice_hours=6)), 1.0).max() == 0
+def test_bookings_with_long_notice_need_no_buffer(tmp_path):
+    assert buffer(load_day(tmp_path, bookings=past_trips([30] * 20, notice_hours=6)), 1.0).max() == 0
 
 
 def test_history_serves_the_trip_that_known_misses(tmp_path):

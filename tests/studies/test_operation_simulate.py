@@ -14,6 +14,7 @@ import v2gpyomo
 from v2gpyomo import InputError, SolveError, simulate
 from v2gpyomo.engine import clock
 from v2gpyomo.engine.core import Engine
+from v2gpyomo.studies.operation.checkpoint import remove_checkpoint
 from v2gpyomo.studies.operation.windows import window
 
 CASES = Path(__file__).parents[1] / "cases"
@@ -232,6 +233,23 @@ def test_a_file_that_is_no_checkpoint_is_left_alone(tmp_path):
     (notes := tmp_path / "notes").write_text("mine")
     with pytest.raises(InputError, match="no checkpoint"):
         simulate(load_day(tmp_path), checkpoint=notes)
+    assert notes.read_text() == "mine"
+
+
+@pytest.mark.parametrize("make", [Path.mkdir, Path.touch, lambda path: path.symlink_to("elsewhere")])
+def test_nothing_else_of_the_checkpoints_name_is_replaced(tmp_path, make):
+    make(path := tmp_path / "mine")
+    before = path.lstat()
+    with pytest.raises(InputError, match="no checkpoint"):
+        simulate(load_day(tmp_path), checkpoint=path)
+    remove_checkpoint(path)
+    assert (path.lstat().st_ino, path.lstat().st_size) == (before.st_ino, before.st_size)
+
+
+def test_a_file_that_takes_the_checkpoints_name_during_the_run_stays(tmp_path):
+    notes = tmp_path / "notes"
+    with pytest.raises(InputError, match="during this run"):
+        simulate(load_day(tmp_path), checkpoint=notes, progress=lambda _: notes.write_text("mine"))
     assert notes.read_text() == "mine"
 
 

@@ -11,7 +11,7 @@ Forecast = Annotated[
     typer.Option(
         metavar="NAME",
         help="`perfect`: every booking is known. `known`: only those made so far. "
-        "`history`: also hold a reserve, learned from past bookings.",
+        "`history`: also hold a buffer of energy, learned from past bookings.",
     ),
 ]
 LookAhead = Annotated[float, typer.Option(metavar="HOURS", help="How far a plan looks ahead.")]

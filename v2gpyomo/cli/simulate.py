@@ -35,6 +35,8 @@ def simulate(
 
     The time limit holds for each plan. An interrupted run resumes when the same command is given again.
     """
+    from v2gpyomo.studies.operation.checkpoint import remove_checkpoint
+
     options = common.given(
         service_level=rolling.service_level_for(forecast, service_level),
         method=method,
@@ -72,11 +74,11 @@ def simulate(
             raise
         except v2gpyomo.SolveError:
             if accepted:
-                checkpoint.unlink(missing_ok=True)  # resuming would only come to the same end
+                remove_checkpoint(checkpoint)  # resuming would only come to the same end
             raise
         progress("Writing the result")
         result.write(out, report=report)
-        checkpoint.unlink(missing_ok=True)
+        remove_checkpoint(checkpoint)
     common.warn(result.warnings)
     show_summary(result)
     common.say_written(out, report)

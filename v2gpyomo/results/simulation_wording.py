@@ -9,7 +9,7 @@ from v2gpyomo.results.wording import amount
 _FORECASTS = {
     "perfect": "every booking known",
     "known": "only the bookings made so far",
-    "history": "the bookings made so far, and a reserve",
+    "history": "the bookings made so far, and a buffer of energy",
 }
 
 

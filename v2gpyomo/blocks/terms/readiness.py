@@ -10,28 +10,28 @@ from v2gpyomo.model.sources import from_scenario, key, scenario_set
 def readiness(model: pyo.AbstractModel) -> None:
     """A parked car holds energy for a booking that is not yet made (not in the paper).
 
-    The `history` forecast learns this reserve from past bookings.
+    The `history` forecast learns this buffer from past bookings.
     """
     model.readiness_price = key("price", at_least=0, doc="Per kWh missing and hour")
     model.on_call = scenario_set(
         model.vehicles,
         model.steps,
         read=lambda scenario: scenario.parked & (scenario.ready_kwh > 0),
-        doc="Parked, with a reserve to hold",
+        doc="Parked, with a buffer to hold",
     )
     model.ready = from_scenario(
-        model.on_call, read=lambda scenario: scenario.ready_kwh, doc="The reserve [kWh]"
+        model.on_call, read=lambda scenario: scenario.ready_kwh, doc="The buffer [kWh]"
     )
     # So that the loader reads this column's decimal commas.
     model.ready.source = replace(model.ready.source, column="ready_kwh")
     model.unready = pyo.Var(
-        model.on_call, bounds=lambda m, v, t: (0, m.ready[v, t]), doc="Missing from the reserve [kWh]"
+        model.on_call, bounds=lambda m, v, t: (0, m.ready[v, t]), doc="Missing from the buffer [kWh]"
     )
 
-    @model.Constraint(model.on_call, doc="The reserve is there at the step's start, or it is missed")
+    @model.Constraint(model.on_call, doc="The buffer is there at the step's start, or it is missed")
     def ready_energy(m, v, t):
         return m.energy[v, t] + m.unready[v, t] >= m.ready[v, t]
 
-    @cost(model, model.on_call, doc="Price of the missing reserve")
+    @cost(model, model.on_call, doc="Price of the missing buffer")
     def readiness_cost(m, v, t):
         return m.readiness_price * m.dt * m.unready[v, t]

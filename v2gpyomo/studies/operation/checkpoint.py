@@ -27,6 +27,7 @@ from v2gpyomo.studies.operation.record import Orders, Record
 _FORMAT = "0.1.0"
 _RECORD = ("power", "energy", "shortfall", "station_power", "curtailed")
 _CARRIED = "carried."
+_UNREADABLE = (OSError, ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile, zlib.error)
 
 
 class Checkpoint:
@@ -45,6 +46,9 @@ class Checkpoint:
         for name, part in (("orders", memory.orders), ("grounds", memory.grounds)):
             arrays |= {f"{name}.{key}": value for key, value in vars(part).items()} if part else {}
         arrays |= {f"{_CARRIED}{name}": values for name, values in memory.carried.items()}
+        if os.path.lexists(self.path) and _run_in(self.path) != self._run:
+            cause = "was written by something else during this run. Move it away, and run again."
+            raise InputError(Problem(cause, str(self.path)))
         with whole_file(self.path) as draft, draft.open("wb") as file:
             np.savez(file, head=json.dumps(head), **arrays)
             file.flush()
@@ -54,7 +58,7 @@ class Checkpoint:
 
     def restore(self, record: Record) -> Memory:
         """Bring the record to where the saved run stopped, if there is one."""
-        if not self.path.exists():
+        if not os.path.lexists(self.path):
             return Memory()
         try:
             with self.path.open("rb") as file, np.load(file, allow_pickle=False) as stored:
@@ -72,9 +76,24 @@ class Checkpoint:
                 # The variables behind the orders are not saved, and without them the state could not follow.
                 return Memory(None if carried else orders, grounds, Log(**head["log"]), carried)
             cause = "holds an unfinished run with other data or options. Repeat that run to finish it, or"
-        except (ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile, zlib.error):
+        except _UNREADABLE:
             cause = "is damaged, or no checkpoint. Move it away, or"
         raise InputError(Problem(f"{cause} delete the file to start again.", str(self.path)))
+
+
+def remove_checkpoint(path: Path) -> None:
+    """Any other file of that name stays."""
+    if _run_in(path) is not None:
+        path.unlink(missing_ok=True)
+
+
+def _run_in(path: Path) -> str | None:
+    """The fingerprint in a checkpoint; None for anything else."""
+    try:
+        with path.open("rb") as file, np.load(file, allow_pickle=False) as stored:
+            return str(json.loads(str(stored["head"]))["run"])
+    except _UNREADABLE:
+        return None
 
 
 def _complete(arrays: dict[str, np.ndarray]) -> None:

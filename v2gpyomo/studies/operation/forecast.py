@@ -5,8 +5,8 @@ import pandas as pd
 from v2gpyomo.scenario.scenario import Scenario
 from v2gpyomo.studies.operation.knowledge import known_at
 from v2gpyomo.studies.operation.policy import Policy
+from v2gpyomo.studies.operation.readiness import Buffer, learn_buffer, past_bookings
 from v2gpyomo.studies.operation.record import Record
-from v2gpyomo.studies.operation.reserve import Reserve, learn_reserve, past_bookings
 from v2gpyomo.studies.operation.windows import window
 
 _DAY, _WEEK = pd.Timedelta(days=1), pd.Timedelta(days=7)
@@ -16,7 +16,7 @@ class Forecast:
     def __init__(self, scenario: Scenario, policy: Policy) -> None:
         self.scenario, self.policy = scenario, policy
         self._learns_on = not has_history(scenario, scenario.times[0])
-        self._learned: tuple[pd.Timestamp, Reserve] | None = None
+        self._learned: tuple[pd.Timestamp, Buffer] | None = None
 
     def window(self, record: Record, end: int) -> Scenario:
         """The steps from the record's present up to `end`."""
@@ -28,7 +28,7 @@ class Forecast:
         ahead = window(
             scenario, bookings, record.energy[:, : first + 1], record.station_power[:, :first], end
         )
-        return self._reserve(now).added_to(ahead) if self.policy.forecast == "history" else ahead
+        return self._buffer(now).added_to(ahead) if self.policy.forecast == "history" else ahead
 
     @property
     def warnings(self) -> list[str]:
@@ -42,19 +42,19 @@ class Forecast:
             )
         if self._learns_on and self.policy.forecast == "history":
             found.append(
-                "There is less than a week of bookings before the horizon, so the reserve was learned anew "
+                "There is less than a week of bookings before the horizon, so the buffer was learned anew "
                 "each day from the few that were over. Add earlier bookings to the table."
             )
         return found
 
-    def _reserve(self, now: pd.Timestamp) -> Reserve:
+    def _buffer(self, now: pd.Timestamp) -> Buffer:
         start, policy = self.scenario.times[0], self.policy
         until = start + (now - start) // _DAY * _DAY if self._learns_on else start
         if self._learned is None or self._learned[0] != until:
             past = past_bookings(self.scenario, until)
             self._learned = (
                 until,
-                learn_reserve(self.scenario, past, policy.service_level, policy.replan_hours),
+                learn_buffer(self.scenario, past, policy.service_level, policy.replan_hours),
             )
         return self._learned[1]
 

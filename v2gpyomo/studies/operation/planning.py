@@ -25,7 +25,7 @@ from v2gpyomo.studies.operation.levels import Levels, Readings, read_levels
 from v2gpyomo.studies.operation.own_blocks import forgetting_warnings, unstated_warnings
 from v2gpyomo.studies.operation.policy import SERVICE_LEVEL, Policy, refuse_relaxation
 from v2gpyomo.studies.operation.present import Moment, Present, from_now, split_at
-from v2gpyomo.studies.operation.reserve import learn_reserve, past_bookings
+from v2gpyomo.studies.operation.readiness import learn_buffer, past_bookings
 from v2gpyomo.studies.operation.sightings import as_sighted, with_levels
 from v2gpyomo.studies.operation.windows import moved
 
@@ -61,7 +61,7 @@ def plan(
     refuse_relaxation(ahead)
     readings = read_levels(ahead, levels)
     if policy.forecast == "history":
-        ahead = _with_reserve(ahead, present.now, policy)
+        ahead = _with_buffer(ahead, present.now, policy)
     ahead, later, about_chargers = _as_measured(replace(present, scenario=ahead), readings, policy)
     formulation = checked_formulation(ahead)
     own = [*forgetting_warnings(formulation, ahead), *unstated_warnings(formulation, ahead)]
@@ -70,7 +70,7 @@ def plan(
             result = engine.solve(ahead)
         except OutOfTimeError:
             raise SolveError("the run was interrupted before the stations were built.") from None
-    # Charging on arrival holds no reserve and sees no later trip, and their price would show as a saving.
+    # Charging on arrival holds no buffer and sees no later trip, and their price would show as a saving.
     unfair = (result.on_arrival or {}).get(TERM, 0.0) > result.terms.get(TERM, 0.0) + SHORT_KWH
     at_risk, provided = _about_later_trips(result, later)
     return replace(
@@ -82,12 +82,12 @@ def plan(
     )
 
 
-def _with_reserve(ahead: Scenario, now: pd.Timestamp, policy: Policy) -> Scenario:
-    reserve = learn_reserve(ahead, past_bookings(ahead, now), policy.service_level, policy.replan_hours)
+def _with_buffer(ahead: Scenario, now: pd.Timestamp, policy: Policy) -> Scenario:
+    buffer = learn_buffer(ahead, past_bookings(ahead, now), policy.service_level, policy.replan_hours)
     if not has_history(ahead, now):
-        warning = "The reserve rests on less than a week of bookings. Keep past bookings in the table."
+        warning = "The buffer rests on less than a week of bookings. Keep past bookings in the table."
         ahead = replace(ahead, warnings=(*ahead.warnings, warning))
-    return reserve.added_to(ahead)
+    return buffer.added_to(ahead)
 
 
 def _as_measured(

@@ -10,7 +10,7 @@ from v2gpyomo.scenario.scenario import Scenario
 from v2gpyomo.scenario.trips import cut_overlaps
 from v2gpyomo.studies.operation.knowledge import OVERDUE
 
-_GRACE = pd.Timedelta(minutes=15)  # after a booking's start, a car at its charger has not left yet
+_GRACE = pd.Timedelta(minutes=15)  # after a booking's start or end, the car may not have followed yet
 _LATEST = pd.Timedelta(hours=12)  # after a booking's end, a car that is away is away for another reason
 
 
@@ -31,6 +31,9 @@ def as_sighted(
     late = last[(last["end"] > now - _LATEST) & last["returned_at"].isna()]
     unbooked = missed.difference(late["vehicle"])
 
+    due = (end <= now) & (now - end < _GRACE) & rows["returned_at"].isna()
+    unseen = due & ~car.isin(plugged.index) & ~car.isin(car[under_way])
+
     back = now + OVERDUE
     end = end.mask(early, now).mask(rows.index.isin(late.index), back)
     rows = rows.assign(end=end, returned_at=pd.Series(pd.NaT, rows.index, end.dtype))
@@ -48,6 +51,9 @@ def as_sighted(
             "vehicle"
         ],
         f"Not plugged in, though not booked, and expected at {back:%H:%M} with the same level": unbooked,
+        "Just due back, and taken to be parked at the level given. If still out, set plugged to false": car[
+            unseen
+        ],
     }
     return cut_overlaps(rows), [
         f"{what}: {listing(dict.fromkeys(cars))}." for what, cars in assumed.items() if len(cars)

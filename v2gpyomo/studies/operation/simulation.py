@@ -39,7 +39,7 @@ def simulate(
 ) -> Result:
     """Plan ahead, carry out the first part, let the true bookings happen, and plan again.
 
-    forecast: "perfect" knows every booking, "known" those made so far, and "history" adds a reserve that
+    forecast: "perfect" knows every booking, "known" those made so far, and "history" adds a buffer that
         would have served the share `service_level` of past trips.
     hindsight: also solve the whole horizon at once, for the cost with perfect knowledge.
     checkpoint: a file that keeps the progress. If it is there, the run resumes from it.

@@ -1,4 +1,4 @@
-"""The readiness reserve: what each car should hold, in each hour of the week, for bookings not yet made."""
+"""The readiness buffer: what each car should hold, in each hour of the week, for bookings not yet made."""
 
 from dataclasses import dataclass, replace
 
@@ -9,7 +9,7 @@ from v2gpyomo.scenario.scenario import Scenario
 from v2gpyomo.studies.operation.knowledge import known_at
 
 HOURS_A_WEEK = 168
-_LEVELS = np.linspace(0, 1, 21)  # the reserves to choose from, as shares of the usable capacity
+_LEVELS = np.linspace(0, 1, 21)  # the buffers to choose from, as shares of the usable capacity
 _NOTICE_HOURS = np.arange(0, 12, 0.25)  # with more notice, any car is charged in time
 # A car's own bookings count for half once it has this many; until then it is taken to be like the fleet.
 _OWN_FREQUENCY, _OWN_ENERGY, _OWN_HOURS = 2, 20, 100
@@ -19,11 +19,11 @@ _HOUR = pd.Timedelta(hours=1)
 
 
 @dataclass(frozen=True)
-class Reserve:
+class Buffer:
     kwh: np.ndarray  # cars by hour of the week; 0 for none
 
     def added_to(self, scenario: Scenario) -> Scenario:
-        """The scenario with the term `readiness`. A reserve and a price of its own still hold."""
+        """The scenario with the term `readiness`. A buffer and a price of its own still hold."""
         config = scenario.config
         kwh = self.kwh[:, _hour_of_week(scenario.times)]
         if "readiness" in config.terms:
@@ -46,16 +46,14 @@ def past_bookings(scenario: Scenario, until: pd.Timestamp) -> pd.DataFrame:
     return known[known["end"] <= until]
 
 
-def learn_reserve(
-    scenario: Scenario, past: pd.DataFrame, service_level: float, replan_hours: float
-) -> Reserve:
-    """The least reserves with which that share of trips like the past ones would leave with enough.
+def learn_buffer(scenario: Scenario, past: pd.DataFrame, service_level: float, replan_hours: float) -> Buffer:
+    """The least buffers with which that share of trips like the past ones would leave with enough.
 
     Every car and hour is held to the same risk, so a busy car at noon keeps more than an idle one at night.
     """
     cars = scenario.vehicles
     if past.empty:
-        return Reserve(np.zeros((len(cars), HOURS_A_WEEK)))
+        return Buffer(np.zeros((len(cars), HOURS_A_WEEK)))
     floor = cars["min_kwh"].to_numpy(float)
     usable = scenario.max_kwh - floor
     risk = _risk(scenario, past, usable, replan_hours)
@@ -69,7 +67,7 @@ def learn_reserve(
         missed = np.take_along_axis(risk, levels(middle)[..., None], axis=2).sum()
         low, high = (middle, high) if missed <= 1 - service_level else (low, middle)
     share = _LEVELS[levels(low)]
-    return Reserve(np.where(share > 0, floor[:, None] + share * usable[:, None], 0.0))
+    return Buffer(np.where(share > 0, floor[:, None] + share * usable[:, None], 0.0))
 
 
 def _risk(scenario: Scenario, past: pd.DataFrame, usable: np.ndarray, replan_hours: float) -> np.ndarray:

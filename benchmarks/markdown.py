@@ -9,10 +9,11 @@ from pathlib import Path
 
 import psutil
 
+from v2gpyomo import __version__
+
 DOCS = Path(__file__).parents[1] / "docs"
 NOTHING = "-"
 _PACKAGES = {
-    "v2gpyomo": "v2gpyomo",
     "pyomo": "Pyomo",
     "piqp": "PIQP",
     "highspy": "HiGHS",
@@ -44,7 +45,8 @@ def machine() -> str:
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     cpuinfo = Path("/proc/cpuinfo")
     model = re.search(r"model name\s*: (.+)", cpuinfo.read_text()) if cpuinfo.exists() else None
-    versions = ", ".join(f"{name} {metadata.version(package)}" for package, name in _PACKAGES.items())
+    libraries = (f"{name} {metadata.version(package)}" for package, name in _PACKAGES.items())
+    versions = ", ".join([f"v2gpyomo {__version__}", *libraries])
     return (
         f"{model[1] if model else platform.machine()}, {cores} cores, "
         f"{psutil.virtual_memory().total / 2**30:.0f} GB, {platform.system()}, "

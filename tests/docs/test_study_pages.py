@@ -35,3 +35,11 @@ def test_the_size_of_a_station():
     assert runs["objective"].to_numpy().reshape(4, 3) == pytest.approx(published("station-size"), rel=0.02)
     enough = (runs["stations.chargers"] >= 2) & (runs["stations.max_import_kw"] >= 22)
     assert (runs["short_trips"] == 0).tolist() == enough.tolist()
+
+
+def test_what_reserve_adds():
+    runs = found("reserve-value").set_index(["variant", "cars"])
+    alone, sold = runs.loc["energy_only"], runs.loc["reserve"]
+    gain = (alone["objective"] - sold["objective"]) / alone.index
+    table = np.column_stack([alone["objective"], sold["objective"], sold["reserve_revenue"], gain])
+    assert table == pytest.approx(published("reserve-value"), abs=0.2)

@@ -162,3 +162,20 @@ def test_tables_and_series_can_be_varied_from_python(tmp_path):
     table = v2gpyomo.study(folder, vary=vary, workers=0).comparison
     assert table["objective"].tolist() == pytest.approx([3, 5, 6, 10], abs=1e-4)
     assert table["run"].is_unique and table["series.price"].nunique() == 2
+
+
+def test_cars_keeps_the_first_cars_with_their_bookings_and_stations(tmp_path):
+    file = write_study(tmp_path, '[vary]\ncars = [1, 2]\n[variants.wide]\n"stations.away.max_import_kw" = 50')
+    fleet = one_car(tmp_path)
+    (fleet / "stations.csv").write_text("station,buy_price,load_kw\nhome,price,0\naway,price,1\n")
+    with (fleet / "vehicles.csv").open("a") as vehicles:
+        vehicles.write("van,away,40,10,20,10,1,1\n")
+    (fleet / "bookings.csv").write_text(
+        "vehicle,start,end,energy_kwh\nvan,2024-06-04T00:00,2024-06-04T01:00,0\n"
+    )
+    study = run(file)
+    # The van charges in the second hour, for 2, and its station's base load costs 1.
+    assert study.comparison["objective"].tolist() == pytest.approx([1, 4], abs=1e-4)
+    assert study.comparison["cars"].tolist() == [1, 2]
+    with pytest.raises(v2gpyomo.InputError, match=r"line 3: cars is 3, .* 2 cars"):
+        run(write_study(tmp_path, "[vary]\ncars = [1, 3]"))

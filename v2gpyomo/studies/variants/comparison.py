@@ -89,6 +89,7 @@ class Comparison:
             "run": [run.name for run in self.runs],
             "cause": [" ".join(each.get("cause", "").split()) for each in records],
         }
+        measures = measures.drop(columns=list(head), errors="ignore")  # `cars` can be a varied key too
         tail = measures.astype(float).assign(**against_first).join(how).assign(**last)
         for name in {"cars", "short_trips", "iterations"} & set(tail):
             tail[name] = tail[name].astype("Int64")

@@ -7,6 +7,7 @@ import pandas as pd
 
 from v2gpyomo.output.report import style
 from v2gpyomo.output.report.style import Spec, axis, figure, line, text
+from v2gpyomo.results import wording
 from v2gpyomo.studies.variants.comparison import HEADLINES, Comparison
 
 MOST_BARS = 40
@@ -58,16 +59,23 @@ def _panel(at: int) -> str:
 def _runs(comparison: Comparison) -> Spec:
     table, traces, axes = comparison.headlines, [], {}
     for at, measure in enumerate(table):
-        bars = {"type": "bar", "orientation": "h", "x": _numbers(table[measure]), "xaxis": f"x{_panel(at)}"}
-        look = {"marker": {"color": _COLOURS[at % len(_COLOURS)]}, "textposition": "auto", "textangle": 0}
-        amount = f"%{{x:,.{HEADLINES[measure][1]}f}}"
-        traces.append(bars | look | {"texttemplate": amount, "hovertemplate": f"{amount}<extra></extra>"})
+        values, panel = table[measure], {"xaxis": f"x{_panel(at)}"}
+        amounts = ["" if pd.isna(each) else wording.amount(each, HEADLINES[measure][1]) for each in values]
+        bars = {"type": "bar", "orientation": "h", "marker": {"color": _COLOURS[at % len(_COLOURS)]}}
+        # Always to the right: a label to the left of a negative bar would be cut off, and lose its sign.
+        labels = {"type": "scatter", "mode": "text", "textposition": "middle right", "cliponaxis": False}
+        ends = {"x": _numbers(values.clip(lower=0)), "y0": 0, "dy": 1, "text": [f" {a}" for a in amounts]}
+        traces += [bars | panel | {"x": _numbers(values)}, labels | panel | ends]
+        least, most = min(0.0, values.min()), max(0.0, values.max())
+        room = [least, most + 0.1 * len(table.columns) * ((most - least) or 1.0)]
         width = 1 / len(table.columns)
         domain = [at * width + 0.012, (at + 1) * width - 0.012]
         heading = text(comparison.heading(measure)).replace(" revenue", "<br>revenue")
-        axes[f"xaxis{_panel(at)}"] = axis(heading, domain=domain, side="top", showticklabels=False)
-    height = 110 + 26 * len(table)
-    return figure(traces, height, yaxis=_run_axis(comparison), showlegend=False, hovermode="closest", **axes)
+        axes[f"xaxis{_panel(at)}"] = axis(
+            heading, domain=domain, range=room, side="top", showticklabels=False, showgrid=False
+        )
+    look = {"showlegend": False, "hovermode": False, "margin": {"t": 80, "b": 10, "l": 10, "r": 20}}
+    return figure(traces, 90 + 26 * len(table), yaxis=_run_axis(comparison), **look, **axes)
 
 
 def _terms(comparison: Comparison) -> Spec | None:

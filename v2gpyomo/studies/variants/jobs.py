@@ -114,7 +114,11 @@ def _scenario(base: Any, overrides: dict[str, Any], folder: Path) -> "Scenario":
     from v2gpyomo.scenario.examples import scenario_path
     from v2gpyomo.scenario.layers import anchored, nested_keys
     from v2gpyomo.scenario.scenario import Scenario
+    from v2gpyomo.studies.variants.fleet_size import CARS, first_cars
 
+    if CARS in overrides:
+        others = {key: value for key, value in overrides.items() if key != CARS}
+        return first_cars(_scenario(base, others, folder), overrides[CARS])
     if isinstance(base, str | os.PathLike):
         base = folder / scenario_path(os.fspath(base).replace("\\", "/")).expanduser()
     elif not isinstance(base, Scenario):

@@ -15,6 +15,7 @@ _STATUS = highspy.HighsModelStatus
 _LIMITS = (_STATUS.kTimeLimit, _STATUS.kSolutionLimit, _STATUS.kIterationLimit, _STATUS.kInterrupt)
 _FEASIBLE = 2
 _LONG_RUN_ENTRIES = 100_000
+_REGULARISATION = "qp_regularization_value"
 
 
 class Highs(Solver):
@@ -43,7 +44,17 @@ class Highs(Solver):
         if highs.getModelStatus() in (_STATUS.kUnknown, _STATUS.kSolveError, _STATUS.kNotset):
             highs.clearSolver()  # a stale basis is the usual cause
             highs.run()
+        if self._quadratic and highs.getModelStatus() not in (_STATUS.kOptimal, *_LIMITS):
+            self._run_regularised()
         return self._solution(program, integer)
+
+    def _run_regularised(self) -> None:
+        """HiGHS adds a little to each square by default. That loosens the bound, but can save a solve."""
+        if _REGULARISATION not in self.settings.options:
+            self._highs.clearSolver()
+            self._highs.setOptionValue(_REGULARISATION, 1e-7)
+            self._highs.run()
+            self._highs.setOptionValue(_REGULARISATION, 0.0)
 
     def _solution(self, program: Program, integer: bool) -> Solution:
         highs = self._highs
@@ -78,6 +89,7 @@ class Highs(Solver):
         highs = self._highs = load_program(program)
         self._cost, self._quadratic = program.cost, False
         _use_threads(highs, self.settings.threads)
+        highs.setOptionValue(_REGULARISATION, 0.0)
         for name, value in self.settings.options.items():
             if highs.setOptionValue(name, value) == highspy.HighsStatus.kError:
                 raise InputError(f"[solve.options]: highs does not take {name} = {value!r}.")

@@ -6,6 +6,7 @@ import subprocess
 import sys
 import threading
 import time
+from contextlib import contextmanager
 
 import numpy as np
 import pandas as pd
@@ -18,7 +19,7 @@ from benchmarks.loopback import LoopbackCluster
 from v2gpyomo.engine import clock
 from v2gpyomo.engine.workers import dask_link, lodging
 from v2gpyomo.engine.workers.cluster import ClusterPool
-from v2gpyomo.errors import InputError, SolveError
+from v2gpyomo.errors import InputError, OutOfMemoryError, SolveError
 
 pytestmark = pytest.mark.xdist_group("cluster")
 
@@ -93,6 +94,27 @@ def kill(cluster, worker):
     worker.wait()
     alive = sum(each.poll() is None for each in cluster.workers)
     eventually(lambda: len(cluster.client.nthreads()) == alive)
+
+
+@contextmanager
+def pausing(cluster):
+    """Gives a function that pauses some workers, as Dask does when their memory is nearly full."""
+
+    def switch(status, count=None):
+        def set_status(dask_worker):
+            dask_worker.status = type(dask_worker.status)[status]
+
+        def statuses(dask_scheduler):
+            return {dask_scheduler.workers[worker].status.name for worker in chosen}
+
+        chosen = sorted(cluster.client.nthreads())[:count]
+        cluster.client.run(set_status, workers=chosen)
+        eventually(lambda: cluster.client.run_on_scheduler(statuses) == {status})
+
+    try:
+        yield lambda count=None: switch("paused", count)
+    finally:
+        switch("running")
 
 
 def eventually(condition):
@@ -199,6 +221,50 @@ def test_ctrl_c_does_not_wait_for_ever_for_a_frozen_worker(cluster, monkeypatch)
                 pool.call("add", 3)
         finally:
             frozen.resume()
+
+
+def test_a_paused_workers_residents_move_and_with_all_paused_memory_is_named(cluster, monkeypatch):
+    monkeypatch.setattr(dask_link, "PAUSE_SECONDS", 0.2)
+    with pausing(cluster) as pause, ClusterPool(cluster.address) as pool:
+        pool.place([Tally(1), Tally(2)])
+        pool.call("add", 3)
+        pause(1)
+        assert pool.call("add", 4) == [134, 234]
+        assert "paused for lack of memory" in pool.warnings[-1]
+        pause()
+        with pytest.raises(OutOfMemoryError, match="--memory-limit"):
+            pool.call("add", 5)
+
+
+def test_a_pause_does_not_outlast_the_time_limit(cluster, fleet, monkeypatch, tmp_path):
+    for patience in ("PAUSE_SECONDS", "LATE_SECONDS"):
+        monkeypatch.setattr(dask_link, patience, 10_000)
+    deadlines, run = [], dask_link.DaskLink.run
+    monkeypatch.setattr(
+        dask_link.DaskLink, "run", lambda link, asked: deadlines.append(link.deadline) or run(link, asked)
+    )
+
+    def strike(line):
+        if line.startswith("Iteration 2 "):
+            pause()
+            deadlines[-1].at = time.monotonic() + 0.5
+
+    admm = COLD | {"stop": "residuals"}
+    with pausing(cluster) as pause:
+        result = v2gpyomo.solve(fleet, progress=strike, scheduler=cluster.address, time_limit=600, admm=admm)
+    assert (result.status, result.stopped) == ("feasible", "time_limit")
+    result.write(tmp_path / "out", report=False)
+    assert not v2gpyomo.verify(fleet, tmp_path / "out")
+
+
+def test_workers_see_a_modules_value_as_it_is_now(cluster, tmp_path, monkeypatch):
+    (tmp_path / "tunable.py").write_text("LIMIT = 2\ndef limit(): return LIMIT\n")
+    monkeypatch.syspath_prepend(tmp_path)
+    module = __import__("tunable")
+    with ClusterPool(cluster.address) as pool:
+        for module.LIMIT in (2, 5):
+            assert pool.starmap(module.limit, [(), ()]) == [module.LIMIT] * 2
+        assert not any("without the workers" in warning for warning in pool.warnings)
 
 
 def test_what_cannot_be_sent_or_loaded_is_explained(cluster):

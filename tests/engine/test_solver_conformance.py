@@ -6,6 +6,7 @@ from itertools import product
 from math import e, inf, log, sqrt
 
 import numpy as np
+import pyomo.environ as pyo
 import pytest
 import scipy.sparse as sp
 from solver_names import able_to, need
@@ -208,6 +209,37 @@ def test_each_limit_ends_a_search_that_would_take_hours(name, limit):
     if limit != "seconds" or solution.x is not None:  # on a busy machine, time can end before the first point
         assert problem.matrix @ solution.x == pytest.approx(problem.row_lower, abs=1e-4)
         assert solution.slack >= problem.value(solution.x) - 1e-6  # nothing above 0 can be proven so soon
+
+
+def test_xpress_stopped_at_a_limit_keeps_its_solution():
+    pytest.importorskip("xpress")
+    problem, *_ = market_split(6, 50)
+    solution = adapter("xpress").solve(problem, Limits(nodes=5))
+    assert solution.status == "limit"
+    assert problem.matrix @ solution.x == pytest.approx(problem.row_lower, abs=1e-4)
+
+
+def test_pyomos_words_for_xpress_at_a_limit_are_no_failure(monkeypatch):
+    """glpk, answering as Pyomo does for Xpress."""
+    need("glpk")
+    glpk = type(pyo.SolverFactory("glpk"))
+    solve = glpk.solve
+
+    def stopped(*arguments, **keywords):
+        results = solve(*arguments, **keywords | {"options": {}})
+        results.solver.termination_condition = pyo.TerminationCondition.other
+        results.solver.termination_message = (
+            "Unable to satisfy optimality tolerances; a sub-optimal solution is available."
+        )
+        return results
+
+    monkeypatch.setattr(glpk, "solve", stopped)
+    pyo.SolverFactory.register("xpress_double")(glpk)
+    try:
+        solution = adapter("xpress_double").solve(WHOLE, Limits())
+    finally:
+        pyo.SolverFactory.unregister("xpress_double")
+    assert (solution.status, list(solution.x)) == ("limit", [4, 0])
 
 
 def test_ipopt_keeps_the_time_limit():

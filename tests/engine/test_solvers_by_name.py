@@ -157,7 +157,7 @@ def test_the_list_of_solvers(nothing_optional):
     assert run.exit_code == 0
     assert set(NAMES) <= lines.keys()
     assert lines["highs"] == "LP QP MILP installed"
-    assert lines["ipopt"] == 'LP QP NLP missing: pip install ".[ipopt]" in a clone of v2gpyomo'
+    assert lines["ipopt"].startswith("LP QP NLP missing: conda install -c conda-forge ipopt, or pip install")
 
 
 def test_the_ipopt_executable_comes_before_the_library(nothing_optional, tmp_path):
@@ -165,6 +165,15 @@ def test_the_ipopt_executable_comes_before_the_library(nothing_optional, tmp_pat
     (tmp_path / "ipopt").touch(0o755)
     assert registry.find("ipopt").load().__name__ == "ThroughPyomo"
     assert dialect_of("ipopt").options(Limits(seconds=7.5), 1, integer=False)["max_cpu_time"] == 7.5
+
+
+def test_ipopt_proves_a_bound_on_stations_with_several_cars(tmp_path):
+    need("ipopt")
+    fleet = v2gpyomo.generate(6, tmp_path / "fleet", regime="tracking")
+    optimum = v2gpyomo.solve(fleet, solver="piqp", method="monolithic").objective
+    result = v2gpyomo.solve(fleet, solver="ipopt", method="admm", workers=1, gap=0.01)
+    assert result.status == "optimal"
+    assert result.bound <= optimum + 1e-6
 
 
 def test_a_solver_of_which_only_pyomo_knows():

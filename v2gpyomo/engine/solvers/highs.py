@@ -15,7 +15,7 @@ _STATUS = highspy.HighsModelStatus
 _LIMITS = (_STATUS.kTimeLimit, _STATUS.kSolutionLimit, _STATUS.kIterationLimit, _STATUS.kInterrupt)
 _FEASIBLE = 2
 _LONG_RUN_ENTRIES = 100_000
-_REGULARISATION = "qp_regularization_value"
+_QP_ITERATIONS = 10  # for each row and column
 
 
 class Highs(Solver):
@@ -40,21 +40,26 @@ class Highs(Solver):
         if integer:
             self._limit_search(limits)
 
-        highs.run()
-        if highs.getModelStatus() in (_STATUS.kUnknown, _STATUS.kSolveError, _STATUS.kNotset):
-            highs.clearSolver()  # a stale basis is the usual cause
+        if self._quadratic:
+            self._run_active_set(sum(program.matrix.shape))
+        else:
             highs.run()
-        if self._quadratic and highs.getModelStatus() not in (_STATUS.kOptimal, *_LIMITS):
-            self._run_regularised()
+            if highs.getModelStatus() in (_STATUS.kUnknown, _STATUS.kSolveError, _STATUS.kNotset):
+                highs.clearSolver()  # a stale basis is the usual cause
+                highs.run()
         return self._solution(program, integer)
 
-    def _run_regularised(self) -> None:
-        """HiGHS adds a little to each square by default. That loosens the bound, but can save a solve."""
-        if _REGULARISATION not in self.settings.options:
-            self._highs.clearSolver()
-            self._highs.setOptionValue(_REGULARISATION, 1e-7)
+    def _run_active_set(self, size: int) -> None:
+        """First without the squares that HiGHS adds, which loosen the bound. Then it can fail, or cycle."""
+        for regularisation, iterations in ((0.0, 1000 + _QP_ITERATIONS * size), (1e-7, 2**31 - 1)):
+            wanted = {"qp_regularization_value": regularisation, "qp_iteration_limit": iterations}
+            for name in wanted.keys() - self.settings.options.keys():
+                self._highs.setOptionValue(name, wanted[name])
             self._highs.run()
-            self._highs.setOptionValue(_REGULARISATION, 0.0)
+            if self._highs.getModelStatus() in (_STATUS.kOptimal, _STATUS.kTimeLimit):
+                return
+            if not regularisation:
+                self._highs.clearSolver()
 
     def _solution(self, program: Program, integer: bool) -> Solution:
         highs = self._highs
@@ -89,7 +94,6 @@ class Highs(Solver):
         highs = self._highs = load_program(program)
         self._cost, self._quadratic = program.cost, False
         _use_threads(highs, self.settings.threads)
-        highs.setOptionValue(_REGULARISATION, 0.0)
         for name, value in self.settings.options.items():
             if highs.setOptionValue(name, value) == highspy.HighsStatus.kError:
                 raise InputError(f"[solve.options]: highs does not take {name} = {value!r}.")

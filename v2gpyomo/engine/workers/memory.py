@@ -21,7 +21,7 @@ _POLL_SECONDS = 0.05
 _POLLS_PER_SURVEY = 10  # looking for new processes and for free memory is the dearer part
 # What Python and the loader say where an address-space limit (ulimit -v) leaves no room.
 _NO_ROOM = re.compile("can't start new thread|failed to map segment|cannot allocate memory|bad_alloc", re.I)
-
+_PYOMO_FILE = re.compile(r"tmp\w+\.pyomo\.\w+$")  # a problem, as it is handed to a solver program
 
 _watches: list["_Watch"] = []
 
@@ -156,15 +156,24 @@ def _resident_bytes(process: Any) -> int:
 
 
 def _kill_workers(family: list[Any]) -> bool:
-    """With the solver programs that they run. Returns whether any still held memory."""
+    """And solver programs, whoever runs them. Returns whether any still held memory."""
     import psutil
 
-    workers = [each for each in family if each.pid in worker_pids and _resident_bytes(each)]
+    workers = [each for each in family if _works_for_us(each) and _resident_bytes(each)]
     for worker in workers:
         with suppress(psutil.Error):
             for process in (*worker.children(recursive=True), worker):
                 process.kill()
     return bool(workers)
+
+
+def _works_for_us(process: Any) -> bool:
+    import psutil
+
+    try:
+        return process.pid in worker_pids or any(map(_PYOMO_FILE.search, process.cmdline()))
+    except psutil.Error:
+        return False
 
 
 def _raise_in(thread: int) -> None:

@@ -4,6 +4,8 @@ import pytest
 from one_site import site, solved
 from random_fleets import near
 
+import v2gpyomo
+
 SELLER = {"initial_kwh": 20, "max_discharge_kw": 10}
 
 
@@ -62,3 +64,41 @@ def test_one_or_three_phases(tmp_path, car, net):
 )
 def test_one_session(tmp_path, tables, optimum):
     assert with_block(tmp_path, "one_session", [0.1, 0.3, 0.12, 0.2], **tables).objective == near(optimum)
+
+
+@pytest.mark.parametrize(
+    ("state", "trips", "charge"),
+    [(0, [], [0, 0, 10]), (1, [], [10, 0, 0]), (2, [], [0, 0, 0]), (2, [("a", 1, 2, 0)], [0, 0, 10])],
+)
+def test_a_session_that_began_before_the_horizon(tmp_path, state, trips, charge):
+    car = {"final_kwh": 10, "min_charge_kw": 10, "session_state": state}
+    result = with_block(tmp_path, "one_session", [0.2, 0.3, 0.1], cars=[car], trips=trips)
+    assert result.plan.charge[0] == near(charge)
+
+
+def test_a_simulation_remembers_the_session(tmp_path):
+    """A plan that forgot the first hour would pause in the second."""
+    blocks = '[model]\nblocks = ["v2gpyomo.blocks.extras:one_session"]'
+    scenario = site(tmp_path, [0.1, 0.3, 0.12, 0.2], blocks, cars=[{"final_kwh": 20}])
+    result = v2gpyomo.simulate(scenario, "perfect", hindsight=False, workers=1)
+    assert result.plan.charge[0] == near([10, 1.38, 8.62, 0]) and result.warnings == []
+
+
+@pytest.mark.parametrize("value", [-1, 300])
+def test_a_power_that_is_negative_or_in_watts_is_refused(tmp_path, value):
+    with pytest.raises(v2gpyomo.InputError, match=f'standby_kw of vehicle "a" is {value}'):
+        with_block(tmp_path, "standby_losses", [0.1], cars=[{"standby_kw": value}])
+
+
+@pytest.mark.parametrize(
+    ("column", "name"),
+    [
+        ("standby_kw", "standby_losses"),
+        ("three_phase_min_kw", "one_or_three_phases"),
+        ("session_min_kw", "one_session"),
+    ],
+)
+def test_a_column_without_its_block_names_the_block(tmp_path, column, name):
+    (warning,) = site(tmp_path, [0.1], cars=[{column: 2}]).warnings
+    assert f'"v2gpyomo.blocks.extras:{name}"' in warning
+    assert not v2gpyomo.load(tmp_path, {"model.blocks": [f"v2gpyomo.blocks.extras:{name}"]}).warnings

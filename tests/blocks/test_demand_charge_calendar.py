@@ -27,6 +27,15 @@ def test_a_new_month_does_not_inherit_the_paid_peak(tmp_path, station, keys):
 
 
 @pytest.mark.parametrize(
+    ("keys", "steps", "warns"),
+    [("", 3, True), ("", 2, False), ('period = "once"', 3, False), ('period = "month"', 3, False)],
+)
+def test_a_horizon_over_two_months_asks_for_the_period(tmp_path, keys, steps, warns):
+    scenario = site(tmp_path, [0.1] * steps, tariff(keys), start="2026-06-30T22:00", zone="Europe/Zurich")
+    assert any("paid only once" in warning for warning in scenario.warnings) == warns
+
+
+@pytest.mark.parametrize(
     ("keys", "start", "minutes", "load", "station", "peak"),
     [
         ("", "00:00", 5, [12, 0, 0], {}, 12),

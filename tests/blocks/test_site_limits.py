@@ -42,6 +42,12 @@ def test_a_one_way_car_above_its_maximum_refills_only_to_that(tmp_path):
     assert charge_on_arrival(scenario, to_full=True).charge[0] == near([0, 0, 3])
 
 
+def test_a_final_level_above_max_kwh_gets_a_warning(tmp_path):
+    cars = [{"max_kwh": 30, "final_kwh": 30}, {"max_kwh": 30, "final_kwh": 40}]
+    (warning,) = site(tmp_path, [0.1], cars=cars).warnings
+    assert 'vehicle "b" cannot reach final_kwh (40)' in warning
+
+
 def test_max_kwh_bounds_what_a_trip_draws_and_needs(tmp_path):
     trips = site(tmp_path, [0, 0], cars=[{"max_kwh": 40, "min_kwh": 5}], trips=[("a", 1, 2, 44)]).trips
     assert trips[["draw_kwh", "need_kwh", "on_road_kwh"]].to_numpy().tolist() == [[35, 40, 9]]

@@ -3,16 +3,39 @@
 Each reads optional columns of vehicles.csv, and gives binaries only to the cars that it concerns.
 """
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pyomo.core as pyo
 
+from v2gpyomo.errors import InputError
+from v2gpyomo.model.carrying import carried
 from v2gpyomo.model.declare import block, power, subset
 from v2gpyomo.model.sources import scenario_members, scenario_set, vehicle_column
 from v2gpyomo.scenario.scenario import Scenario
 
 AWAKE_KW = 0.01  # without some power, a car could stay awake just to use energy at a negative price
+MOST_KW = 100  # a column with more is in W
+NOT_BEGUN, RUNNING, OVER = 0, 1, 2
+
+
+def kw_column(model: pyo.AbstractModel, name: str, default: float, doc: str) -> pyo.Param:
+    """A column of vehicles.csv that holds a small power."""
+    column = vehicle_column(model, name, default, doc=f"{doc} [kW]")
+    unchecked = column.source.read
+
+    def read(scenario: Scenario, keys: Any) -> np.ndarray:
+        values = np.asarray(unchecked(scenario, keys), float)
+        for row in np.flatnonzero((values < 0) | (values > MOST_KW)):
+            raise InputError(
+                f'{name} of vehicle "{scenario.vehicles.index[row]}" is {values[row]:g}. '
+                f"Give it in kW, from 0 to {MOST_KW}."
+            )
+        return values
+
+    column.source = replace(column.source, read=read)
+    return column
 
 
 def flow(m: Any, v: Any, t: Any) -> Any:
@@ -27,7 +50,7 @@ def most_flow(m: Any, v: Any) -> Any:
 @block(vectorised=True)
 def standby_losses(model: pyo.AbstractModel) -> None:
     """A car and its charger use `standby_kw` from the grid in each step of charging or discharging."""
-    model.standby = vehicle_column(model, "standby_kw", 0.3, doc="Used while power flows [kW]")
+    model.standby = kw_column(model, "standby_kw", 0.3, "Used while power flows")
     model.may_wake = subset(model.vehicles, model.steps, where=lambda m, v, t: m.present[v, t] > 0)
     model.lossy = subset(model.may_wake, where=lambda m, v, t: m.standby[v] > 0)
     model.awake = pyo.Var(
@@ -53,9 +76,9 @@ def one_or_three_phases(model: pyo.AbstractModel) -> None:
 
     The defaults are 6 to 16 A at 230 V.
     """
-    model.one_phase_min = vehicle_column(model, "one_phase_min_kw", 1.38, doc="Least power on one phase [kW]")
-    model.one_phase_max = vehicle_column(model, "one_phase_max_kw", 3.68, doc="Most power on one phase [kW]")
-    model.three_phase_min = vehicle_column(model, "three_phase_min_kw", 4.14, doc="Least on three [kW]")
+    model.one_phase_min = kw_column(model, "one_phase_min_kw", 1.38, "Least power on one phase")
+    model.one_phase_max = kw_column(model, "one_phase_max_kw", 3.68, "Most power on one phase")
+    model.three_phase_min = kw_column(model, "three_phase_min_kw", 4.14, "Least on three")
     model.phased = subset(
         model.vehicles, model.steps, where=lambda m, v, t: m.present[v, t] * m.three_phase_min[v] > 0
     )
@@ -98,7 +121,7 @@ def one_session(model: pyo.AbstractModel) -> None:
 
     It may turn from charging to discharging within the run. A `session_min_kw` of 0 exempts a car.
     """
-    model.session_min = vehicle_column(model, "session_min_kw", 1.38, doc="Less than this is a pause [kW]")
+    model.session_min = kw_column(model, "session_min_kw", 1.38, "Less than this is a pause")
     model.arriving = scenario_set(model.vehicles, model.steps, read=_arrives)
     model.rest_of_stay = scenario_members(model.vehicles, model.steps, of=model.steps, read=_rest_of_stay)
     model.stays = subset(model.arriving, where=lambda m, v, t: m.session_min[v] > 0)
@@ -110,6 +133,18 @@ def one_session(model: pyo.AbstractModel) -> None:
     )
     model.in_session = pyo.Var(model.session_steps, within=pyo.Binary)
     model.session_begins = pyo.Var(model.later_steps, bounds=(0, 1))
+
+    @carried(model, model.vehicles, start=NOT_BEGUN, doc="Before the horizon: 0 not begun, 1 running, 2 over")
+    def session_state(m, v):
+        state = m.session_state[v]
+        for t in m.steps:
+            if not m.present[v, t]:
+                state = NOT_BEGUN
+            elif flow(m, v, t) > AWAKE_KW / 10:
+                state = RUNNING
+            elif state == RUNNING:
+                state = OVER
+        return state
 
     @model.Constraint(model.session_steps)
     def power_needs_a_session(m, v, t):
@@ -125,4 +160,7 @@ def one_session(model: pyo.AbstractModel) -> None:
 
     @model.Constraint(model.stays)
     def one_beginning(m, v, a):
-        return m.in_session[v, a] + sum(m.session_begins[v, t] for t in m.rest_of_stay[v, a]) <= 1
+        before = (a == 0) * m.session_state[v]
+        at_once = 1.0 * (before != RUNNING) * m.in_session[v, a]
+        later = sum(m.session_begins[v, t] for t in m.rest_of_stay[v, a])
+        return at_once + later <= 1.0 * (before == NOT_BEGUN)

@@ -10,7 +10,14 @@ _TOLERANCE = 1e-9
 
 
 def cautions(scenario: Scenario) -> list[str]:
-    checks = (_base_beyond_limits, _prices_above_penalties, _overlaps, _no_trips)
+    checks = (
+        _base_beyond_limits,
+        _prices_above_penalties,
+        _final_above_full,
+        _peak_across_months,
+        _overlaps,
+        _no_trips,
+    )
     return [warning for check in checks for warning in check(scenario)]
 
 
@@ -89,6 +96,29 @@ def _prices_above_penalties(scenario: Scenario) -> list[str]:
         f"Check the price's unit, or raise {key} under [model]."
         for key, effect in effects.items()
         if price > (penalty := getattr(config.model, key))
+    ]
+
+
+def _final_above_full(scenario: Scenario) -> list[str]:
+    final, initial = (scenario.vehicles[f"{when}_kwh"].to_numpy(float) for when in ("final", "initial"))
+    rows = np.flatnonzero(final > np.maximum(scenario.max_kwh, initial) + _TOLERANCE)
+    if not len(rows) or not scenario.config.model.terminal_price:
+        return []
+    row, more = rows[0], f" and {len(rows) - 1:,} more" * (len(rows) > 1)
+    return [
+        f'vehicle "{scenario.vehicles.index[row]}"{more} cannot reach final_kwh ({final[row]:g}): charging '
+        f"stops at max_kwh ({scenario.max_kwh[row]:g}). The rest costs terminal_price in any schedule. "
+        "Lower final_kwh, or raise max_kwh."
+    ]
+
+
+def _peak_across_months(scenario: Scenario) -> list[str]:
+    keys, (first, last) = scenario.config.terms.get("demand_charge"), scenario.times[[0, -1]]
+    if keys is None or "period" in keys or (first.year, first.month) == (last.year, last.month):
+        return []
+    return [
+        "the horizon reaches into another month, but the demand charge is paid only once. Under "
+        '[objective.demand_charge], write period = "month" to pay it in each month, or "once" to keep this.'
     ]
 
 

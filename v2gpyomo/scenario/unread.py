@@ -17,6 +17,12 @@ OTHER_USES = {
     "bookings": (),
     "regions": (),
 }
+# The columns of vehicles.csv that only a block of blocks/extras.py reads.
+_OF_EXTRAS = {
+    "standby_losses": ("standby_kw",),
+    "one_or_three_phases": ("one_phase_min_kw", "one_phase_max_kw", "three_phase_min_kw"),
+    "one_session": ("session_min_kw", "session_state"),
+}
 _REMARK = "note"
 _LEVEL = "(soc|energy|level|kwh|battery|stateofcharge)"
 _LIMITS = (
@@ -113,6 +119,9 @@ def _hint(kind: str, header: str, known: list[str]) -> str:
     key = header_key(header)
     if "taper" in key:
         return " example:charge-taper has a block for it: list that under [model] blocks."
+    for block, columns in _OF_EXTRAS.items() if kind == "vehicles" else ():
+        if key in map(header_key, columns):
+            return f' List "v2gpyomo.blocks.extras:{block}" under [model] blocks.'
     for pattern, name in _MEANINGS[kind]:
         if re.search(pattern, key):
             unit = next(column.unit for column in TABLES[kind] if column.name == name)

@@ -12,10 +12,11 @@ SIGNS = {
     " == ": " = ",
     " != ": " ≠ ",
     " * ": " · ",
+    " ** ": "^",
     "sum(": "Σ(",
     "np.inf": "∞",
 }
-SIGNS |= {"np.maximum": "max", "np.minimum": "min", "pyo.value": "", "(m, ": "("}
+SIGNS |= {"np.maximum": "max", "np.minimum": "min", "(m, ": "("}
 
 
 def as_written(rule: Callable) -> tuple[str, list[str]]:
@@ -26,12 +27,29 @@ def as_written(rule: Callable) -> tuple[str, list[str]]:
     else:
         *steps, last = node.body
         result, definitions = last.value, [_plain(step) for step in steps if isinstance(step, ast.Assign)]
-    for name, helper in inspect.getclosurevars(rule).nonlocals.items():
+    own = {
+        step.name: step for step in ast.walk(node) if isinstance(step, ast.FunctionDef) and step is not node
+    }
+    for name, helper in own.items():
+        arguments = ", ".join(each.arg for each in helper.args.args)
+        definitions.append(f"{name}({arguments}) = {_plain(helper.body[-1].value)}")
+    for name, helper in sorted(inspect.getclosurevars(rule).nonlocals.items()):
         if inspect.isfunction(helper):
             value, inner = as_written(helper)
-            arguments = ", ".join(list(inspect.signature(helper).parameters)[1:])
+            arguments = ", ".join(each for each in inspect.signature(helper).parameters if each != "m")
             definitions += [f"{name}({arguments}) = {value}", *inner]
-    return _plain(result), definitions
+    said = [_plain(result), *definitions]
+    for name, value in rule.__globals__.items():
+        if isinstance(value, float):
+            said = [re.sub(rf"\b{name}\b", number(value), each) for each in said]
+    return said[0], said[1:]
+
+
+def number(value: float) -> str:
+    """Infinity, and the stand-ins for it and for zero, get a symbol."""
+    if 0 < abs(value) < 1e-6:
+        return "ε"
+    return f"{value:g}".replace("inf", "∞").replace("1e+18", "M")
 
 
 def _node(rule: Callable) -> ast.Lambda | ast.FunctionDef:
@@ -48,7 +66,10 @@ def _node(rule: Callable) -> ast.Lambda | ast.FunctionDef:
 
 def _plain(node: ast.AST) -> str:
     text = re.sub(r"\bm\.", "", ast.unparse(node))
-    text = re.sub(r"sum\(\((.* for .*?)\)\)$", r"sum(\1)", text)
+    text = re.sub(r"sum\(\(((?:[^()]|\([^()]*\))*)\)\)", r"sum(\1)", text)
+    text = re.sub(r"\((\w+\[[^]]*\]),\) \* 2", r"(\1, \1)", text)  # a pair of equal bounds
+    text = re.sub(r"pyo\.value\((\w+)\)|\b1\.0 \* ", lambda found: found[1] or "", text)
+    text = re.sub(r"\(([^()]*) if curtails else 0\)", r"\1", text)  # the page has every block
     for sign, shown in SIGNS.items():
         text = text.replace(sign, shown)
     return text

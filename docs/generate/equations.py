@@ -1,19 +1,22 @@
 """A block's rules as text: each is called with symbols in place of indices, parameters and variables."""
 
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 import pyomo.core as pyo
-from as_written import as_written
+from as_written import as_written, number
 
 from v2gpyomo.formulation.data import index_names
 
 LETTERS = {"vehicles": "v", "stations": "s", "steps": "t", "instants": "t"}
 OWN_LETTERS = {"trips": "va", "later_months": "k", "billed_intervals": "i", "services": "k", "lags": "j"}
 OWN_LETTERS |= dict.fromkeys(("first_intervals", "later_intervals"), "i") | {"bids": "ob"}
+BY_INTERVAL = ("billing_month", "interval_start", "interval_end", "interval_steps")
 MEMBER_LETTERS = {"vehicles": "vw", "stations": "sr", "steps": "tak", "instants": "tk"}
 EITHER, BOTH, RELATION, SUM, PRODUCT, POWER, ATOM = range(7)
+LONGEST = 135  # characters; a longer rule keeps the names that its source gives to its parts
 FUNCTIONS = {"minimum": "min", "maximum": "max"}
 
 
@@ -24,7 +27,7 @@ class BranchError(Exception):
 def _operator(sign: str, level: int, reflected: bool = False) -> Any:
     def apply(self: "Text", other: Any) -> "Text":
         left, right = (other, self) if reflected else (self, other)
-        if sign == " · " and type(right) is float and right == 1:  # only turns a truth into a number
+        if sign == " · " and type(other) is float and other == 1:  # only turns a truth into a number
             return self
         if sign == " + " and (_is_zero(left) or _is_zero(right)):
             if _is_zero(left) and self.over:  # Python's sum() starts with 0
@@ -103,7 +106,7 @@ def _is_zero(value: Any) -> bool:
 
 def _shown(value: Any, level: int = EITHER) -> str:
     if not isinstance(value, Text):
-        return f"{value:g}".replace("inf", "∞")
+        return number(value)
     return value.text if value.level >= level else f"({value.text})"
 
 
@@ -136,17 +139,19 @@ def _own_letters(component: Any, usual: list[str]) -> list[str]:
 
 def signature(model: pyo.AbstractModel, name: str) -> str:
     component = model.component(name)
-    index = _own_letters(component, letters(model, index_names(component)))
+    sets = index_names(component)
+    index = ["i"] if name in BY_INTERVAL else _own_letters(component, letters(model, sets))
     return f"{name}[{', '.join(index)}]" if index else name
 
 
 def _said(rule: Callable, m: Symbols, index: tuple[Text, ...]) -> tuple[Any, str]:
     """What a rule gives, and the lines that define its own names."""
-    try:
-        return rule(m, *index), ""
-    except (BranchError, TypeError):  # the second is Pyomo asking a symbol for its value
-        text, definitions = as_written(rule)
-        return Text(text), "".join(f"\n    with {each}" for each in definitions)
+    with suppress(BranchError, TypeError):  # the second is Pyomo asking a symbol for its value
+        said = rule(m, *index)
+        if len(getattr(said, "text", "")) <= LONGEST or not as_written(rule)[1]:
+            return said, ""
+    text, definitions = as_written(rule)
+    return Text(text), "".join(f"\n    with {each}" for each in definitions)
 
 
 def _function(initializer: Any) -> Any:
@@ -186,7 +191,8 @@ def statement(model: pyo.AbstractModel, name: str) -> str | None:
         index = tuple(map(Text, _own_letters(component, letters(model, component.over))))
         within = f" in {' * '.join(component.over)}" if set(component.over) - set(LETTERS) else ""
         said, own = _said(component.where, m, index)
-        return f"{name} = {{({_listed(index)}){within}: {said.text}}}{own}"
+        members = f"({_listed(index)})" if len(index) > 1 else _listed(index)
+        return f"{name} = {{{members}{within}: {said.text}}}{own}"
     rule = _function(
         component.rule if component.ctype is pyo.Constraint else getattr(component, "_rule", None)
     )

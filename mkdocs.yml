@@ -4,6 +4,11 @@ exclude_docs: |
 theme:
   name: readthedocs
   highlightjs: false  # it would be fetched from the web
+extra_css:
+  - manual.css
+markdown_extensions:
+  - pymdownx.highlight
+  - pymdownx.superfences  # code blocks with a file's name as their title
 validation:
   omitted_files: warn
   anchors: warn

@@ -40,6 +40,11 @@ def test_help_and_version_load_nothing_heavy():
     assert "typer" in imported and not imported & {"numpy", "pandas", "pyomo", "plotly"}
 
 
+def test_a_missing_argument_is_named():
+    missing = run("solve")
+    assert missing.exit_code == 2 and "Missing argument" in missing.stderr
+
+
 def test_generate_solve_verify_report(tmp_path):
     fleet, out = tmp_path / "fleet", tmp_path / "out"
     assert run("generate", "--vehicles", 4, "--seed", 3, "--out", fleet).exit_code == 0

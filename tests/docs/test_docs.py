@@ -14,8 +14,6 @@ from typer.testing import CliRunner
 import v2gpyomo
 from v2gpyomo import blocks
 from v2gpyomo.cli import app
-from v2gpyomo.formulation.compose import compose
-from v2gpyomo.model.declare import describe
 
 ROOT = Path(__file__).parents[2]
 FENCE = re.compile(r'^```(\w+)(?: title="([^"]+)")?\n(.*?)^```', re.MULTILINE | re.DOTALL)
@@ -42,10 +40,7 @@ def test_every_block_and_component_is_documented():
     assert [
         name for name, block in blocks.BUILT_IN.items() if not block.__doc__ or f"### `{name}`" not in page
     ] == []
-    model = compose(
-        map(describe, (*blocks.PHYSICS, *blocks.CLOSING, blocks.fleet_meter, *blocks.TERMS, *blocks.CUTS))
-    ).model
-    assert [name for name, component in model.component_map().items() if not component.doc] == []
+    assert [line for line in page.splitlines() if re.search(r"[:|] None\b", line)] == []  # no `doc`
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda path: path.name)

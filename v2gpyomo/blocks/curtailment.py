@@ -8,7 +8,7 @@ from v2gpyomo.scenario.scenario import Scenario
 
 
 def _curtails(scenario: Scenario) -> np.ndarray:
-    return curtailable_kw(scenario).any(axis=1)
+    return np.asarray(curtailable_kw(scenario).any(axis=1))
 
 
 @block(vectorised=True)

@@ -33,8 +33,12 @@ def regions(model: pyo.AbstractModel) -> None:
     """
     model.regions = label_set(lambda scenario: scenario.regions.index, doc="Regions r")
     each = model.regions, model.steps
-    model.region_least = from_scenario(*each, read=lambda scenario: region_limits(scenario)[0], doc="[kW]")
-    model.region_most = from_scenario(*each, read=lambda scenario: region_limits(scenario)[1], doc="[kW]")
+    model.region_least = from_scenario(
+        *each, read=lambda scenario: region_limits(scenario)[0], doc="The lower limit in force [kW]"
+    )
+    model.region_most = from_scenario(
+        *each, read=lambda scenario: region_limits(scenario)[1], doc="The upper limit in force [kW]"
+    )
     model.region_import_limited = subset(
         *each, where=lambda m, r, t: m.region_most[r, t] < np.inf, doc="With an import limit"
     )

@@ -3,7 +3,6 @@
 from typing import TYPE_CHECKING
 
 from v2gpyomo.cli.common import say
-from v2gpyomo.results import simulation_wording, wording
 
 if TYPE_CHECKING:
     from v2gpyomo.output.result import Result
@@ -12,6 +11,8 @@ _TRIPS_SHOWN = 5
 
 
 def show_summary(result: "Result") -> None:
+    from v2gpyomo.results import simulation_wording, wording  # they load pandas, which --help does without
+
     say(f"Status: {result.status}. {wording.proof(result)}")
     say(f"Method: {wording.method(result)}")
     for note in result.notes:
@@ -39,6 +40,8 @@ def show_summary(result: "Result") -> None:
 
 
 def _show_costs(result: "Result") -> None:
+    from v2gpyomo.results import wording
+
     columns = {"this schedule": result.terms}
     if result.on_arrival is not None:
         columns["charging on arrival"] = result.on_arrival

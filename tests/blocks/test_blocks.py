@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from plain_build import compile_plainly
 from random_fleets import CASES, near, random_fleet
 
 import v2gpyomo
@@ -116,9 +117,8 @@ def test_the_vectorised_build_equals_the_direct_one(tmp_path, seed):
     scenario = random_fleet(tmp_path, seed, sites=seed % 2)
     formulation = formulate(scenario.config)
     fast = compile_fleet(scenario, formulation)
-    formulation.station.blocks[0] = replace(formulation.station.blocks[0], vectorised=False)
-    direct = compile_fleet(scenario, formulation)
-    assert not fast.notes and direct.notes
+    direct = compile_plainly(scenario, formulation)
+    assert not fast.notes
     ours, theirs = join(fast.parts), join(direct.parts)
     for name in ("cost", "lower", "upper", "integer", "tier"):
         np.testing.assert_allclose(getattr(ours.program, name), getattr(theirs.program, name), atol=1e-12)

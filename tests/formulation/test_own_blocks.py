@@ -67,7 +67,7 @@ def test_a_block_can_branch_on_each_cars_data(claims_to_be_vectorised):
         oracle.model.addCons(oracle.discharge[1, t] <= 0.5)
     result = v2gpyomo.solve(scenario, blocks=[slow_when_low])
     assert result.objective == near(oracle.optimum())
-    assert any("one by one" in note for note in result.notes)
+    assert any("declared vectorised" in each for each in result.warnings) == claims_to_be_vectorised
 
 
 @pytest.mark.parametrize("method", ["monolithic", "admm"])
@@ -269,7 +269,7 @@ def with_hidden_cost(model):
         (each_step(lambda m, v, t: m.discharge[v, t] <= 0, "meter_reading"), 'both declare "meter_reading"'),
         (each_step(lambda m, v, t: m.discharge[v, t] <= 0, "import_limit"), 'both declare "import_limit"'),
         (each_step(lambda m, v, t: m.discharge["x", t] <= 0), "one station at a time"),
-        (lambda model: model.charge_mode.deactivate(), "abstract here"),
+        (lambda model: model.discharge.fix(0), "abstract here"),
         (
             lambda model: model.add_component("k", pyo.Var(within=pyo.RangeSet(0, 9, 3))),
             "real, integer or binary",

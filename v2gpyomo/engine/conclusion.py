@@ -46,7 +46,7 @@ class Run:
 def conclude(scenario: Scenario, run: Run, judge: Judge) -> Result:
     """`judge` gives the verdict on each of some plans, of which the first is the method's own."""
     task, best, stopped = run.task, run.standing.best, run.stopped
-    options, warnings = task.options, [*scenario.warnings, *task.pool.warnings]
+    options, warnings = task.options, [*scenario.warnings, *run.compiled.warnings, *task.pool.warnings]
     warnings += task.toolbox.entry.cautions if task.toolbox.entry else []
     relaxed, arrival = options.complementarity == "relaxed", charge_on_arrival(scenario)
     whole = bool(best.points) and all(point and (point.valid or relaxed) for point in best.points)

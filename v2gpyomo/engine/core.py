@@ -87,7 +87,7 @@ class Engine:
         except InfeasibleError as error:
             stations = error.stations
             why = explained(lambda d: d.explain(scenario, formulation, compiled, stations))
-            raise SolveError(why) from None
+            raise SolveError("\n".join([why, *compiled.warnings])) from None
         return replace(result, seconds=time.perf_counter() - began)
 
     def solve_compiled(

@@ -1,17 +1,15 @@
 """Which blocks a scenario has, and the abstract models that they make."""
 
-import logging
-import traceback
-from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
-from dataclasses import dataclass, field, replace
-from pathlib import Path
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from dataclasses import dataclass, replace
+from functools import cache
 from typing import Any
 
 from v2gpyomo import blocks as built_in
 from v2gpyomo.errors import InputError, Problem, did_you_mean
-from v2gpyomo.formulation.giving_way import FIRST_BLOCKS, FIRST_NAMES, Renamed
-from v2gpyomo.formulation.references import blame, resolve
+from v2gpyomo.formulation.composition import MIRROR, Composition, NameTakenError, is_built_in
+from v2gpyomo.formulation.giving_way import FIRST_BLOCKS
+from v2gpyomo.formulation.references import resolve
 from v2gpyomo.model import pyo
 from v2gpyomo.model.declare import Block, BlockFunction, describe, with_role
 from v2gpyomo.model.sources import Source, sourced_as
@@ -21,129 +19,6 @@ from v2gpyomo.scenario.reserve import sells_reserve
 from v2gpyomo.scenario.scenario import Scenario
 
 _FRAME = ("horizon", "places", "fleet_meter", "region_meters", "fleet_balance")
-_HINTS = {
-    "been constructed": "The model is abstract here: write a rule. To remove a row, use model.del_component.",
-    "is not valid for indexed component": "A block sees one station at a time, and in `simulate` one window. "
-    "Index by m.vehicles and m.steps, and take data by car from vehicle_column or from a rule.",
-}
-_MIRROR = describe(built_in.fleet_balance)  # the owner of the totals in the fleet's model
-
-
-class _NameTakenError(Exception):
-    """A user's block and a built-in one declare a name that the built-in one can give up."""
-
-
-@dataclass
-class Composition:
-    """An abstract model, and which block declared each of its components."""
-
-    model: pyo.AbstractModel = field(default_factory=pyo.AbstractModel)
-    blocks: list[Block] = field(default_factory=list)
-    owner: dict[str, Block] = field(default_factory=dict)
-    altered: set[str] = field(default_factory=set)  # built-in blocks that no longer mean what they say
-    renamed: dict[str, str] = field(default_factory=dict)  # built-in names that have given way
-
-    def add(self, block: Block) -> None:
-        if block.cut_for and (self.scripted or not all(map(self.has, block.cut_for))):
-            return
-        before = dict(self.model.component_map())
-        self.blocks.append(block)
-        with self.blaming(f'block "{block.name}" failed'):
-            block.declare(
-                Renamed(self.model, self.renamed) if self.renamed and is_built_in(block) else self.model
-            )
-        for name, component in before.items():
-            now, first = self.model.component(name), self.owner[name]
-            if now is not None and now is not component:
-                fixed = (
-                    name in {*FIRST_NAMES, *self.renamed.values()}
-                    or first is _MIRROR
-                    or self._of_a_total(name)
-                )
-                if is_built_in(first) != is_built_in(block) and not fixed:
-                    raise _NameTakenError(name)
-                raise InputError(
-                    f'the blocks "{first.name}" and "{block.name}" both declare "{name}". Rename yours. '
-                    "To take a built-in block's place, list yours under [model.replace]."
-                )
-            if now is None or not component.active:
-                self.altered.add(first.name)
-        for name, component in self.model.component_map().items():
-            if name in before:
-                continue
-            self.owner[name] = block
-            if component.ctype is pyo.Constraint and not is_built_in(block):
-                _allow_trivial_rows(component)
-
-    @property
-    def own(self) -> list[Block]:
-        return [block for block in self.blocks if not is_built_in(block)]
-
-    @property
-    def scripted(self) -> bool:
-        """Whether a block runs code on each instance, which can change anything in it."""
-        return bool(self.model.component_map(pyo.BuildAction))
-
-    def has(self, name: str) -> bool:
-        """Whether a built-in block is there, as it was written."""
-        return name not in self.altered and any(
-            block.name == name and is_built_in(block) for block in self.blocks
-        )
-
-    def built_in_name(self, name: str) -> str | None:
-        """The name under which a built-in component stands here, if it does."""
-        name = self.renamed.get(name, name)
-        return name if name in self.owner and is_built_in(self.owner[name]) else None
-
-    def line_of(self, component: str) -> tuple[str | None, int | None]:
-        """The file and line of a component's rule, or else of its block."""
-        declared = self.model.component(component)
-        rule = declared.total.rule if hasattr(declared, "total") else self.owner[component].declare
-        code = getattr(rule, "__code__", None)
-        return (Path(code.co_filename).name, code.co_firstlineno) if code else (None, None)
-
-    @contextmanager
-    def blaming(self, what: str) -> Iterator[None]:
-        """Turn a fault in a block into a message with its file and line."""
-        log = logging.getLogger("pyomo")
-        level = log.level
-        log.setLevel(logging.CRITICAL)
-        try:
-            yield
-        except (InputError, MemoryError, _NameTakenError):
-            raise
-        except Exception as error:
-            code = [getattr(block.declare, "__code__", None) for block in self.own]
-            problem = blame(error, self._with_block(what, error), [each.co_filename for each in code if each])
-            hints = [hint for sign, hint in _HINTS.items() if sign in problem.message]
-            if isinstance(error, AttributeError) and error.name:
-                hints += self._unknown_name(error.name)
-            if self.altered and isinstance(error, AttributeError):
-                hints = ["Other blocks need what a dropped or replaced block declared: declare it in yours."]
-            message = "\n".join([problem.message, *hints[:1]])
-            raise InputError(replace(problem, message=message)) from error
-        finally:
-            log.setLevel(level)
-
-    def _of_a_total(self, name: str) -> bool:
-        return any(name in (each.share, each.keys, each.members) for each in totals_of(self.model))
-
-    def _with_block(self, what: str, error: Exception) -> str:
-        """Name the block in whose lines the fault lies."""
-        frames = {frame.f_code for frame, _ in traceback.walk_tb(error.__traceback__)}
-        codes = ((block, getattr(block.declare, "__code__", None)) for block in self.own)
-        block = next((block for block, code in codes if code and frames & set(code.co_consts)), None)
-        return f'block "{block.name}": {what}' if block and not what.startswith("block") else what
-
-    def _unknown_name(self, name: str) -> list[str]:
-        if "stations" in self.owner:
-            spanning = name in ("fleet_power", *(total.name for total in totals_of(self.model)))
-            return [f'Only a block with @block(level="fleet") sees {name}.'] * spanning
-        totals = [each for each, block in self.owner.items() if block is _MIRROR and each[-5:] != "_keys"]
-        return [
-            f"A fleet-level block sees only steps, dt and the totals: {', '.join(totals)}."
-            f"{did_you_mean(name, totals)} Declare any other with @v2gpyomo.total in a station-level block."
-        ]
 
 
 @dataclass(frozen=True)
@@ -168,10 +43,6 @@ class Formulation:
     @property
     def altered(self) -> frozenset[str]:
         return frozenset().union(*(side.altered for side in self.sides))
-
-
-def is_built_in(block: Block) -> bool:
-    return built_in.BUILT_IN.get(block.name) is block.declare
 
 
 def formulate(source: Scenario | Config) -> Formulation:
@@ -218,7 +89,7 @@ def _mirror(total: Total, station: Composition, fleet: Composition) -> None:
             model.add_component(name, _same_members(original, station))
         sets[at] = model.component(name)
     model.add_component(total.name, pyo.Var(*sets, doc=share.doc))
-    fleet.owner |= {name: _MIRROR for name in model.component_map() if name not in fleet.owner}
+    fleet.owner |= {name: MIRROR for name in model.component_map() if name not in fleet.owner}
 
 
 def _same_members(original: Any, station: Composition) -> pyo.Set:
@@ -290,17 +161,33 @@ def compose(
 ) -> Composition:
     blocks, altered = list(blocks), set(altered)
     renamed: dict[str, str] = {}
+
+    @cache
+    def later() -> Mapping[str, Any]:
+        try:
+            return dict(compose(filter(is_built_in, blocks), start=start).model.component_map())
+        except InputError:  # they build on what a block of the user's declares
+            return {}
+
     while True:
         composition = start()
+        composition.later = later
         composition.altered, composition.renamed = set(altered), dict(renamed)
         try:
             for block in blocks:
                 composition.add(block)
-        except _NameTakenError as taken:
+        except NameTakenError as taken:
             (name,) = taken.args
             renamed[name] = f"built_in_{name}"
-        else:
-            return composition
+            continue
+        if void := [block for block in composition.blocks if not composition.holds(block)]:
+            blocks = [
+                block for block in blocks if block not in void
+            ]  # a later block has edited their grounds
+            continue
+        if composition.own:
+            composition.close()
+        return composition
 
 
 def compose_stations(blocks: Iterable[Block], altered: Iterable[str]) -> Composition:
@@ -364,18 +251,3 @@ def _choose(config: Config) -> tuple[list[Block], set[str]]:
     if problems:
         raise InputError(problems)
     return chosen, {*options.drop, *options.replace}
-
-
-def _allow_trivial_rows(constraint: pyo.Constraint) -> None:
-    """At a station without cars a sum over its cars is 0, and Pyomo refuses the `True` that results."""
-    rule = getattr(constraint.rule, "_fcn", None)
-    if rule is None:
-        return
-
-    def tolerant(*arguments: Any) -> Any:
-        row = rule(*arguments)
-        if type(row).__name__ == "bool":  # Python's or numpy's
-            return pyo.Constraint.Skip if row else pyo.Constraint.Infeasible
-        return row
-
-    constraint.rule._fcn = tolerant

@@ -1,19 +1,20 @@
 """A scenario's data for a composition: as arrays for the whole fleet, or as Pyomo data for a part of it."""
 
 from collections import defaultdict
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import product
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from pyomo.common.gc_manager import PauseGC
 
 from v2gpyomo.errors import InputError, Problem
-from v2gpyomo.formulation.compose import Composition
-from v2gpyomo.formulation.support import require_linear_totals, require_plain_costs, require_supported
+from v2gpyomo.formulation.composition import Composition, is_built_in
+from v2gpyomo.formulation.support import require_solvable
 from v2gpyomo.model import pyo
-from v2gpyomo.scenario.groups import station_groups
+from v2gpyomo.scenario.groups import Group, merged, station_groups
 from v2gpyomo.scenario.scenario import Scenario
 
 Reach = Callable[[str], np.ndarray]
@@ -63,6 +64,11 @@ class ModelData:
             {name: cut(field) for name, field in self.masks.items()},
             {name: renumber(field) for name, field in self.members.items()},
         )
+
+    def of_groups(self, groups: Sequence[Group]) -> "ModelData":
+        """The data of some groups, one after another."""
+        together = merged(groups)
+        return self.take(together.vehicles, together.stations)
 
     def for_pyomo(self) -> dict[str, dict]:
         """In the form that `create_instance` takes."""
@@ -164,12 +170,61 @@ def _store(data: ModelData, name: str, component: Any, values: Any) -> None:
 def instantiate(composition: Composition, data: ModelData) -> pyo.ConcreteModel:
     where = f" at station {data.labels['stations'][0]}" if "stations" in data.labels else ""
     with composition.blaming(f"the model cannot be built{where}"):
-        instance = composition.model.create_instance({None: data.for_pyomo()})
-    if composition.own:
-        require_supported(instance)
-        require_plain_costs(instance, set(composition.owner))
-        require_linear_totals(instance, composition)
+        if not composition.own:
+            return composition.model.create_instance({None: data.for_pyomo()})
+        instance = _watching_own_blocks(composition, data.for_pyomo())
+    require_solvable(instance, composition)
     return instance
+
+
+def changed_blocks(instance: pyo.Block) -> frozenset[str]:
+    """The built-in blocks whose components a user's code changed while this instance was built."""
+    return vars(instance).get("_changed_blocks", frozenset())
+
+
+def _watching_own_blocks(composition: Composition, data: dict[str, dict]) -> pyo.ConcreteModel:
+    """As `create_instance`. Any rule can fix, bound or deactivate, and the cuts may then be wrong."""
+    instance, owner = composition.model.clone(), composition.owner
+    built_in = {name: each for name, each in instance.component_map().items() if is_built_in(owner[name])}
+    states: dict[str, Any] = {}
+    with PauseGC():
+        for name, component in instance.component_map().items():  # which grows if a BuildAction adds to it
+            if built_in.get(name) is not component:
+                done = (key for key, each in built_in.items() if each.is_constructed() and key not in states)
+                states |= {key: state_of(built_in[key]) for key in done}
+            component.construct(data.get(name))
+    changed = frozenset(
+        owner[name].name
+        for name, component in built_in.items()
+        if instance.component(name) is not component
+        or (name in states and state_of(component) != states[name])
+    )
+    for name, rows in instance.component_map(pyo.Constraint).items() if changed else ():
+        if name in owner and owner[name].cut_for:
+            rows.deactivate()
+    instance._changed_blocks, instance._constructed, instance.__class__ = changed, True, pyo.ConcreteModel
+    return instance
+
+
+def state_of(component: Any) -> Any:
+    """It differs once the component has been changed."""
+    if component.ctype is pyo.Var:
+        return [(each._lb, each._ub, id(each.domain), each.fixed) for each in component.values()]
+    if component.ctype in (pyo.Constraint, pyo.Expression):
+        return component.active, [(_Same(each.expr), each.active) for each in component.values()]
+    if component.ctype is pyo.Param and component.mutable:
+        return component.extract_values()
+    return [*map(len, component.values())] if component.ctype is pyo.Set else len(component)
+
+
+@dataclass(eq=False)
+class _Same:
+    """An expression that is compared by identity: Pyomo's `==` makes a constraint."""
+
+    expression: Any
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Same) and other.expression is self.expression
 
 
 def index_text(index: object) -> str:

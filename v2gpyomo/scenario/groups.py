@@ -1,5 +1,6 @@
 """The independent pieces of a fleet: stations, joined where a one-way trip connects them."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -33,6 +34,20 @@ def station_groups(scenario: Scenario) -> list[Group]:
         return np.split(order, np.searchsorted(head_of[order], heads[1:]))
 
     return [Group(*each) for each in zip(stations[heads], split(first), split(first[home]), strict=True)]
+
+
+def merged(groups: Sequence[Group]) -> Group:
+    stations = np.concatenate([group.stations for group in groups])
+    return Group(groups[0].name, stations, np.concatenate([group.vehicles for group in groups]))
+
+
+def one_after_another(groups: Sequence[Group]) -> list[Group]:
+    """The groups as positions in their `merged` group."""
+    ends = np.cumsum([(len(group.stations), len(group.vehicles)) for group in groups], axis=0).tolist()
+    return [
+        Group(group.name, np.arange(s - len(group.stations), s), np.arange(v - len(group.vehicles), v))
+        for group, (s, v) in zip(groups, ends, strict=True)
+    ]
 
 
 def well_mixed(scenario: Scenario, groups: list[Group]) -> list[Group]:

@@ -2,15 +2,36 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
+
+_REFUSED: ContextVar[list[str]] = ContextVar("refused")
 
 
 class NotVectorisedError(Exception):
     """A rule does something that only makes sense for one index at a time."""
+
+    def __init__(self, reason: str, block: str | None = None) -> None:
+        super().__init__(reason)
+        self.block = block
+        _REFUSED.get([]).append(reason)
+
+
+@contextmanager
+def never_swallowed() -> Iterator[None]:
+    """A rule that catches a refusal goes on with what it would not do for one index."""
+    token = _REFUSED.set(refused := [])
+    try:
+        yield
+    finally:
+        _REFUSED.reset(token)
+    if refused:
+        raise NotVectorisedError(refused[0])
 
 
 @dataclass(eq=False)
@@ -54,6 +75,8 @@ class Batch:
 
     def __add__(self, other: Any) -> Batch:
         one, two = self._aligned(other)
+        if _is_condition(one) and _is_condition(two):
+            raise NotVectorisedError("it adds conditions, and in numpy True + True is True")
         return Batch(one.scope, one.constant + two.constant, one.terms + two.terms)
 
     def __radd__(self, other: Any) -> Batch:
@@ -127,6 +150,16 @@ class Batch:
     def __str__(self) -> str:
         raise NotVectorisedError("it uses an index as text")
 
+    def _as_one_value(self, *_: object) -> NoReturn:
+        raise NotVectorisedError("it uses an index or its data as a single value")
+
+    __hash__ = __index__ = __int__ = __float__ = __round__ = __getitem__ = __repr__ = _as_one_value
+
+    def __getattr__(self, name: str) -> NoReturn:
+        if name.startswith("_"):
+            raise AttributeError(name)
+        raise NotVectorisedError(f'it asks for "{name}" of an array of indices')
+
     def __array_ufunc__(self, function: np.ufunc, method: str, *arguments: Any) -> Any:
         """numpy's functions on constants; and arithmetic with a numpy number on the left."""
         first, last = arguments[0], arguments[-1]
@@ -194,6 +227,10 @@ _REFLECTED = {
     "greater_equal": "__le__",
     "equal": "__eq__",
 }
+
+
+def _is_condition(batch: Batch) -> bool:
+    return np.asarray(batch.constant).dtype == bool
 
 
 def _apply(function: np.ufunc, *arguments: Any) -> Any:

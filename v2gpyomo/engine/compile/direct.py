@@ -14,8 +14,10 @@ from v2gpyomo.engine.compile.entries import Entries, read_columns
 from v2gpyomo.engine.compile.part import ABSENT, LOCATED, SCHEDULE, Part, join
 from v2gpyomo.engine.compile.program import CORE, CUT, LAZY, LAZY_CUT, NonlinearRow, Program
 from v2gpyomo.errors import InputError
-from v2gpyomo.formulation.compose import Composition, compose_stations, total_cost
-from v2gpyomo.formulation.data import ModelData, instantiate, variable_key
+from v2gpyomo.formulation.compose import compose_stations, total_cost
+from v2gpyomo.formulation.composition import Composition
+from v2gpyomo.formulation.data import ModelData, changed_blocks, instantiate, variable_key
+from v2gpyomo.formulation.support import problem_in
 from v2gpyomo.model import pyo
 from v2gpyomo.model.declare import Block
 from v2gpyomo.model.totals import totals_of
@@ -29,6 +31,10 @@ _OPERATIONS = {
 }
 _FUNCTIONS = ("abs", "exp", "log", "sqrt", "sin", "cos")
 _ONE = "one_for_totals"
+
+
+class _UnreadableError(InputError):
+    """An expression that no solver is given."""
 
 
 class Reading:
@@ -65,7 +71,7 @@ class Reading:
         terms = generate_standard_repn(objective)
         hessian = self._hessian(terms)
         curved = terms.nonlinear_expr
-        if hessian is not None and not _is_convex(hessian):
+        if hessian is not None and not is_convex(hessian):
             products = zip(terms.quadratic_coefs, terms.quadratic_vars, strict=True)
             hessian, curved = (
                 None,
@@ -105,6 +111,8 @@ class Reading:
 
     def _nonlinear(self, name: str, expression: Any, lower: float, upper: float) -> NonlinearRow:
         used: dict[int, int] = {}
+        if word := _unreadable(expression):
+            raise _UnreadableError(f"{name} {_complaint(word)}")
 
         def tree(node: Any) -> Any:
             if pyo.is_fixed(node):
@@ -117,10 +125,6 @@ class Reading:
             if isinstance(node, nodes.NegationExpression):
                 return "product", -1.0, *branches
             operation = next((word for kind, word in _OPERATIONS.items() if isinstance(node, kind)), None)
-            if operation is None and node.getname() not in _FUNCTIONS:
-                raise InputError(
-                    f"{name} uses {node.getname()}. Blocks can use + - * / ** {' '.join(_FUNCTIONS)}."
-                )
             return operation or node.getname(), *branches
 
         return NonlinearRow(tree(expression), np.array(list(used)), lower, upper)
@@ -201,6 +205,38 @@ class Reading:
         return entries.matrix(*np.array(found).reshape(-1, 3).T, len(self.program.cost))
 
 
+def _unreadable(node: Any) -> str | None:
+    """The name of an operation on variables that solvers cannot be given."""
+    if pyo.is_fixed(node) or node.is_variable_type():
+        return None
+    known = node.is_named_expression_type() or isinstance(node, (*_OPERATIONS, nodes.NegationExpression))
+    if not known and node.getname() not in _FUNCTIONS:
+        return node.getname()
+    return next(filter(None, map(_unreadable, node.args)), None)
+
+
+def _complaint(word: str) -> str:
+    remedy = ""
+    if word in ("Expr_if", "max", "min"):
+        remedy = (
+            " For a cost above a threshold, or a largest value, declare a variable with a constraint for "
+            "each case: excess >= power - threshold, excess >= 0. For any other condition, use a binary."
+        )
+    elif word in ("ceil", "floor"):
+        remedy = " To round, use an integer variable."
+    return f"uses {word} on a variable. Blocks can use + - * / ** {' '.join(_FUNCTIONS)}.{remedy}"
+
+
+def _locate_unreadable(model: pyo.Block, composition: Composition) -> InputError | None:
+    """In the first component that holds it: a named expression comes before its uses."""
+    for component in model.component_objects((pyo.Expression, pyo.Constraint), active=True):
+        for each in component.values():
+            if word := _unreadable(each.body if component.ctype is pyo.Constraint else each):
+                message = f'"{component.local_name}" {_complaint(word)}'
+                return InputError(problem_in(composition, component, message, word))
+    return None
+
+
 def _table(found: dict[tuple, int], rows: Sequence, rest: Sequence[tuple]) -> np.ndarray:
     places = [found.get((row, *index), ABSENT) for row in rows for index in rest]
     return np.array(places, int).reshape(len(rows), len(rest))
@@ -230,13 +266,20 @@ def block_number(composition: Composition, block: Block) -> int:
 def read_instance(composition: Composition, data: ModelData) -> tuple[pyo.ConcreteModel, Reading]:
     model = instantiate(composition, data)
 
-    origins = {name: origin_of(composition, name) for name in composition.model.component_map(pyo.Constraint)}
+    origins = {name: origin_of(composition, name) for name in composition.owner}
+
+    def origin(rows: Any) -> tuple[int, int]:
+        outermost = rows.name.partition(".")[0].partition("[")[0]
+        return origins.get(rows.name) or origins.get(outermost, (CORE, 0))
 
     with composition.blaming("the model cannot be compiled"):
         shares = (each for total in totals_of(model) for each in model.component(total.share).values())
         if composition.own and any(generate_standard_repn(each).constant for each in shares):
             model.add_component(_ONE, pyo.Var(bounds=(1, 1)))
-        return model, Reading(model, total_cost(model), lambda each: origins.get(each.name, (CORE, 0)))
+        try:
+            return model, Reading(model, total_cost(model), origin)
+        except _UnreadableError as error:
+            raise _locate_unreadable(model, composition) or error from None
 
 
 def compile_group(
@@ -246,6 +289,8 @@ def compile_group(
     name_of = (lambda variable: variable_key(variable, group.name)) if composition.own else None
     part = reading.as_part(model, group, composition, name_of, watch)
     named = {column: key for column, key in part.named.items() if key[0] != _ONE}
+    if "exclusion" in changed_blocks(model) and "charging" in part.columns:  # they may no longer be modes
+        part.columns["charging"][:] = ABSENT
     return replace(part, shares=reading.shares(model, entries), named=named)
 
 
@@ -280,9 +325,11 @@ def compile_fleet_side(
     return replace(part, shares=shares), entries
 
 
-def _is_convex(hessian: sp.csr_matrix) -> bool:
+def is_convex(hessian: sp.csr_matrix) -> bool:
     if hessian.nnz == np.count_nonzero(hessian.diagonal()):
         return bool((hessian.data >= 0).all())
+    if (2 * hessian.diagonal() >= np.asarray(abs(hessian).sum(axis=1)).ravel() * (1 - 1e-12)).all():
+        return True  # the diagonal dominates
     from scipy.sparse.csgraph import connected_components
 
     used = np.flatnonzero(np.diff(hessian.indptr))

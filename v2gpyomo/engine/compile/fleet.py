@@ -1,7 +1,6 @@
 """A whole scenario, compiled: parts of a few stations each, and the fleet's own side."""
 
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import reduce
 from itertools import groupby, pairwise, starmap
@@ -10,14 +9,14 @@ from operator import or_
 import numpy as np
 import scipy.sparse as sp
 
-from v2gpyomo.engine.compile.batch import NotVectorisedError
-from v2gpyomo.engine.compile.direct import compile_fleet_side, compile_groups
+from v2gpyomo.engine.compile.building import StarMap, StationBuild
+from v2gpyomo.engine.compile.direct import compile_fleet_side
 from v2gpyomo.engine.compile.entries import Entries, reach
 from v2gpyomo.engine.compile.gathering import gather_facts
 from v2gpyomo.engine.compile.part import Part
 from v2gpyomo.engine.compile.program import Kind, starts_of
-from v2gpyomo.engine.compile.vectorised import compile_vectorised
 from v2gpyomo.errors import InputError
+from v2gpyomo.formulation.adapting import unknown_id_warnings
 from v2gpyomo.formulation.checks import checked_formulation
 from v2gpyomo.formulation.compose import Formulation
 from v2gpyomo.formulation.data import ModelData, Reach, read_data
@@ -29,8 +28,6 @@ from v2gpyomo.scenario.scenario import Scenario
 PART_SIZE = 1_000
 BATCH_SIZE = 25_000
 
-StarMap = Callable[[Callable, Iterable[tuple]], Iterable]
-
 
 @dataclass(frozen=True)
 class CompiledFleet:
@@ -40,6 +37,7 @@ class CompiledFleet:
     units: np.ndarray = field(default_factory=lambda: np.zeros(0))  # of each entry, in its total's unit
     notes: list[str] = field(default_factory=list)
     loose_costs: bool = False  # helper variables need not be tight, so only the replay knows the cost
+    warnings: list[str] = field(default_factory=list)  # of users' blocks that may not mean what they seem to
 
     @property
     def sides(self) -> list[Part]:
@@ -62,10 +60,13 @@ def compile_fleet(
             formulation.fleet, data, [each.name for each in formulation.totals], watch
         )
     data = read_data(formulation.station, scenario)
-    parts, notes = _compile_stations(scenario, formulation, data, entries, spread, watch)
+    parts, build = _compile_stations(scenario, formulation, data, entries, spread, watch)
     facts = gather_facts(scenario, formulation.station, data)
     parts = [replace(part, facts=facts.take(part.vehicles)) for part in parts]
-    return _in_like_units(CompiledFleet(parts, fleet, entries, np.ones(entries.count), notes))
+    warnings = [*(each for side in formulation.sides for each in side.warnings), *build.warnings]
+    warnings += unknown_id_warnings(formulation.station.model, data.labels)
+    units = np.ones(entries.count)
+    return _in_like_units(CompiledFleet(parts, fleet, entries, units, build.notes, warnings=warnings))
 
 
 def reach_in(scenario: Scenario, formulation: Formulation) -> Reach:
@@ -111,8 +112,7 @@ def _compile_stations(
     entries: Entries,
     spread: StarMap,
     watch: str,
-) -> tuple[list[Part], list[str]]:
-    station = formulation.station
+) -> tuple[list[Part], StationBuild]:
     keyed = [
         data.members[each.members].values
         for each in formulation.totals
@@ -126,17 +126,9 @@ def _compile_stations(
         for at, family in zip(firsts, families, strict=False)
         for start, end in _runs(family, part_cars)
     ]
-    reasons = [
-        f'block "{block.name}" is not declared vectorised' for block in station.blocks if not block.vectorised
-    ]
-    if not reasons:
-        try:
-            return list(_vectorised_parts(formulation, data, groups, runs, entries, watch)), []
-        except NotVectorisedError as error:
-            reasons = [f"the fast build refused {error}"]
-    pieces = ([(data.take(g.vehicles, g.stations), g) for g in groups[start:end]] for start, end in runs)
-    jobs = ((station.blocks, station.altered, each, entries, watch) for each in pieces)
-    return list(spread(compile_groups, jobs)), [f"Stations were built one by one: {reasons[0]}."]
+    size = BATCH_SIZE // PART_SIZE
+    build = StationBuild(formulation.station, data, groups, entries, watch, spread)
+    return build.parts([runs[at : at + size] for at in range(0, len(runs), size)]), build
 
 
 def _families(groups: list[Group], memberships: list[np.ndarray]) -> list[list[Group]]:
@@ -154,25 +146,6 @@ def _families(groups: list[Group], memberships: list[np.ndarray]) -> list[list[G
     return (
         [list(each) for _, each in groupby(sorted(groups, key=family), family)] if memberships else [groups]
     )
-
-
-def _vectorised_parts(
-    formulation: Formulation,
-    data: ModelData,
-    groups: list[Group],
-    runs: list[tuple[int, int]],
-    entries: Entries,
-    watch: str,
-) -> Iterator[Part]:
-    size = BATCH_SIZE // PART_SIZE
-    for chosen in (runs[at : at + size] for at in range(0, len(runs), size)):
-        first = chosen[0][0]
-        batch = groups[first : chosen[-1][1]]
-        rows = (
-            np.concatenate([getattr(group, axis) for group in batch]) for axis in ("vehicles", "stations")
-        )
-        whole = compile_vectorised(formulation.station, data.take(*rows), batch, entries, watch)
-        yield from (whole.groups(start - first, end - first) for start, end in chosen)
 
 
 def _runs(groups: list[Group], cars: float) -> list[tuple[int, int]]:

@@ -144,6 +144,8 @@ def join(parts: Sequence[Part]) -> Part:
 
 
 def _within(labels: dict[int, Any], span: slice) -> dict[int, Any]:
+    if len(labels) > span.stop - span.start:
+        return {at: labels[old] for at, old in enumerate(range(span.start, span.stop)) if old in labels}
     return {at - span.start: label for at, label in labels.items() if span.start <= at < span.stop}
 
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 
 from v2gpyomo.engine.compile.batch import Batch, NotVectorisedError, Scope, Term
 from v2gpyomo.engine.compile.part import ABSENT
@@ -68,6 +69,22 @@ class VarTable(Table):
 
 
 @dataclass
+class SumTable:
+    """A linear expression for each station and step."""
+
+    steps: int
+    constants: np.ndarray
+    terms: sp.csr_matrix  # by columns
+
+    def __getitem__(self, index: Any) -> Batch:
+        scope, (station, step) = _locate(index, ("stations", "steps"))
+        if (step >= self.steps).any():
+            raise NotVectorisedError("it has an index outside steps")
+        terms = self.terms[lines := station * self.steps + step].tocoo()
+        return Batch(scope, self.constants[lines], (Term(terms.data, (terms.col,), terms.row),))
+
+
+@dataclass
 class RuleTable:
     """A named expression: its rule is evaluated where it is used."""
 
@@ -86,7 +103,7 @@ class MemberTable:
         self.members = positions[-1][np.argsort(cells, kind="stable")]
         self.starts = starts_of(np.bincount(cells, minlength=int(np.prod(shape))))
 
-    def __getitem__(self, index: Any) -> Iterator[Batch]:
+    def __getitem__(self, index: Any) -> "_Members":
         scope, positions = _locate(index, self.axes[:-1])
         if scope.parent is not None:
             raise NotVectorisedError("it nests sums")
@@ -94,8 +111,24 @@ class MemberTable:
         counts = self.starts[cells + 1] - self.starts[cells]
         up = np.repeat(np.arange(scope.size), counts)
         members = self.members[self.starts[cells][up] + np.arange(len(up)) - starts_of(counts)[up]]
-        scope.open_sums += 1
-        return iter([index_batch(Scope(len(up), scope.bounds, scope, up), members, self.axes[-1])])
+        return _Members(scope, up, members, self.axes[-1])
+
+
+@dataclass
+class _Members:
+    scope: Scope
+    up: np.ndarray
+    members: np.ndarray
+    axis: str
+
+    def __iter__(self) -> Iterator[Batch]:
+        self.scope.open_sums += 1
+        yield index_batch(
+            Scope(len(self.up), self.scope.bounds, self.scope, self.up), self.members, self.axis
+        )
+
+    def __len__(self) -> int:
+        raise NotVectorisedError("it asks for the size of a set")
 
 
 class AtStation:

@@ -3,18 +3,21 @@
 It reads the same rules as `direct`, and gives the same matrices. Whatever it cannot do exactly, it refuses.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
+from itertools import repeat
 from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
 
-from v2gpyomo.engine.compile.batch import Batch, NotVectorisedError, Relation, Scope
+from v2gpyomo.engine.compile.arrays import Gathered, joined
+from v2gpyomo.engine.compile.batch import Batch, NotVectorisedError, Relation, Scope, never_swallowed
+from v2gpyomo.engine.compile.by_station import StationReading
 from v2gpyomo.engine.compile.direct import located_name, origin_of
 from v2gpyomo.engine.compile.entries import Entries
+from v2gpyomo.engine.compile.joining import Joining
 from v2gpyomo.engine.compile.part import ABSENT, LOCATED, SCHEDULE, Part
-from v2gpyomo.engine.compile.program import Program, diagonal, starts_of
+from v2gpyomo.engine.compile.program import starts_of
 from v2gpyomo.engine.compile.stand_in import (
     IDS,
     AtStation,
@@ -24,42 +27,49 @@ from v2gpyomo.engine.compile.stand_in import (
     VarTable,
     index_batch,
 )
-from v2gpyomo.formulation.compose import Composition
-from v2gpyomo.formulation.data import ModelData, index_names, index_text
+from v2gpyomo.formulation.composition import Composition
+from v2gpyomo.formulation.data import ModelData, index_names
 from v2gpyomo.model import pyo
-from v2gpyomo.scenario.groups import Group
+from v2gpyomo.scenario.groups import Group, one_after_another
 
 
 def compile_vectorised(
-    composition: Composition, data: ModelData, groups: Sequence[Group], entries: Entries, watch: str
+    composition: Composition,
+    data: ModelData,
+    groups: Sequence[Group],
+    entries: Entries,
+    watch: str,
+    by_station: Collection[str] = (),
 ) -> Part:
-    """`data` holds these groups' cars and stations, in the groups' order."""
-    builder = _Builder(data, groups, entries)
+    """`data` holds these groups' cars and stations, in order. Pyomo builds the components `by_station`."""
+    reading = StationReading(composition, by_station, entries, watch).read(data, one_after_another(groups))
+    builder = _Builder(data, groups, entries, reading)
     for name, component in composition.model.component_map().items():
+        origin, block = origin_of(composition, name), composition.owner[name].name
         try:
-            with np.errstate(all="ignore"):
-                builder.add(name, component, origin_of(composition, name))
+            with np.errstate(all="ignore"), never_swallowed():
+                if name not in by_station:
+                    builder.add(name, component, origin)
+                elif table := builder.joining.add(name, component, origin, len(data.labels["steps"])):
+                    setattr(builder.m, name, table)
+        except MemoryError:
+            raise
         except Exception as error:  # the direct build either copes or says what is wrong
-            raise NotVectorisedError(
-                f'"{name}" of block "{composition.owner[name].name}": {error}'
-            ) from error
+            raise NotVectorisedError(f'"{name}" does not run on arrays ({error})', block) from error
     return builder.finish(composition, watch)
 
 
 class _Builder:
-    def __init__(self, data: ModelData, groups: Sequence[Group], totals: Entries) -> None:
-        self.data, self.groups, self.m = data, groups, SimpleNamespace()
+    def __init__(
+        self, data: ModelData, groups: Sequence[Group], totals: Entries, reading: StationReading
+    ) -> None:
+        self.data, self.groups, self.totals, self.m = data, groups, totals, SimpleNamespace()
         self.sizes = {axis: [len(getattr(group, axis)) for group in groups] for axis in IDS}
         self.group_of = {axis: np.repeat(np.arange(len(groups)), self.sizes[axis]) for axis in IDS}
         self.sets = {name: {name: np.arange(len(labels))} for name, labels in data.labels.items()}
-        self.columns: list[tuple[np.ndarray, ...]] = []  # group, lower, upper, integer
-        self.rows: list[tuple[np.ndarray, ...]] = []  # group, lower, upper, tier, block
-        self.entries: list[tuple[np.ndarray, ...]] = []  # row, column, value
-        self.costs: list[tuple[np.ndarray, Batch]] = []
-        self.totals, self.shares = totals, [(np.zeros(0, int),) * 3]  # entry, column, value
-        self.row_places: dict[
-            str, tuple[int, dict[str, np.ndarray]]
-        ] = {}  # a constraint's first row, and index
+        self.gathered = Gathered(len(groups))
+        self.joining = Joining(reading, self.gathered)
+        self.row_places: dict[str, tuple[int, dict[str, np.ndarray]]] = {}  # the first row, and the index
 
     def add(self, name: str, component: Any, origin: tuple[int, int]) -> None:
         data = self.data
@@ -96,10 +106,7 @@ class _Builder:
         elif component.ctype is pyo.Expression:
             setattr(self.m, name, RuleTable(lambda index: component._rule(self.m, index)))
             if getattr(component, "role", None) == "cost":
-                positions, index = self._indices(index_names(component))
-                self.costs.append(
-                    (self._groups(positions), self._batch(component._rule(self.m, index), index))
-                )
+                self._add_cost(component)
         else:
             raise NotVectorisedError(f"it is a {component.ctype.__name__}")
 
@@ -117,8 +124,8 @@ class _Builder:
                 (np.minimum, np.inf, (most, given[1])),
             ]
         )
-        numbers = sum(len(each[0]) for each in self.columns) + np.arange(len(lower))
-        self.columns.append((self._groups(positions), lower, upper, np.full(len(lower), step == 1)))
+        numbers = self.gathered.add_columns(self._groups(positions), lower, upper, step == 1)
+        self.joining.locate(name, numbers, self._groups(positions))
         setattr(self.m, name, VarTable(tuple(positions), self._table(positions, numbers, ABSENT)))
 
     def _add_rows(self, name: str, constraint: Any, origin: tuple[int, int]) -> None:
@@ -129,21 +136,25 @@ class _Builder:
         if not isinstance(relation, Relation):
             raise NotVectorisedError("it is not one comparison with a variable in it")
         body = self._batch(relation.body, index)
-        first, constant = sum(len(each[0]) for each in self.rows), body.constant + np.zeros(body.scope.size)
+        constant = body.constant + np.zeros(body.scope.size)
         if not np.isfinite(constant).all():
             raise NotVectorisedError("it holds a number that is not finite")
+        sides = relation.lower - constant, relation.upper - constant
+        first = self.gathered.add_rows(self._groups(positions), *sides, origin)
         self.row_places[name] = first, positions
-        tiers, blocks = (
-            np.full(len(constant), origin[0], np.int8),
-            np.full(len(constant), origin[1], np.uint8),
-        )
-        self.rows.append(
-            (self._groups(positions), relation.lower - constant, relation.upper - constant, tiers, blocks)
-        )
         for term in body.terms:
             if len(term.columns) > 1:
                 raise NotVectorisedError("it is not linear")
-            self.entries.append((first + body.rows_of(term), term.columns[0], term.coefficients))
+            self.gathered.entries.append((first + body.rows_of(term), term.columns[0], term.coefficients))
+
+    def _add_cost(self, cost: Any) -> None:
+        positions, index = self._indices(index_names(cost))
+        batch = self._batch(cost._rule(self.m, index), index)
+        self.gathered.constants.append((self._groups(positions), batch.constant + np.zeros(batch.scope.size)))
+        for coefficients, columns, _ in batch.terms:
+            (self.gathered.products if len(columns) == 2 else self.gathered.costs).append(
+                (*columns, coefficients)
+            )
 
     def _add_shares(self, share: Any) -> None:
         """A total's rule is given one station at a time, and each counts for all its keys."""
@@ -169,7 +180,7 @@ class _Builder:
         )
         for term in batch.terms:
             added = adding[:, batch.rows_of(term)].tocoo()
-            self.shares.append((added.row, term.columns[0][added.col], term.coefficients[added.col]))
+            self.gathered.shares.append((added.row, term.columns[0][added.col], term.coefficients[added.col]))
 
     def _indices(self, sets: Sequence[str]) -> tuple[dict[str, np.ndarray], tuple[Batch, ...]]:
         """Every index of a product of sets: as positions by axis, and as arguments for a rule."""
@@ -184,7 +195,7 @@ class _Builder:
             size *= length
         if len(positions.keys() & set(IDS)) != 1:
             raise NotVectorisedError("it is not indexed by either vehicles or stations")
-        scope = Scope(size, lambda: tuple(np.concatenate([each[k] for each in self.columns]) for k in (1, 2)))
+        scope = Scope(size, self.gathered.bounds)
         return positions, tuple(index_batch(scope, at, axis) for axis, at in positions.items())
 
     def _batch(self, value: Any, index: tuple[Batch, ...]) -> Batch:
@@ -215,46 +226,40 @@ class _Builder:
     def _groups(self, positions: dict[str, np.ndarray]) -> np.ndarray:
         return next(self.group_of[axis][at] for axis, at in positions.items() if axis in IDS)
 
-    def _objective(self, place: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Linear costs, the Hessian's diagonal, and each group's constant."""
-        linear, squares, constants = np.zeros(len(place)), np.zeros(len(place)), np.zeros(len(self.groups))
-        for group, batch in self.costs:
-            constants += np.bincount(group, batch.constant + np.zeros(len(group)), len(constants))
-            for coefficients, columns, _ in batch.terms:
-                if len(columns) == 2 and ((columns[0] != columns[1]) | (coefficients < 0)).any():
-                    raise NotVectorisedError("a cost is quadratic, but not a sum of single squares")
-                total = squares if len(columns) == 2 else linear
-                total += len(columns) * np.bincount(place[columns[0]], coefficients, len(place))
-        return linear, squares, constants
+    def _stored_as(
+        self, variables: dict[str, VarTable], place: np.ndarray
+    ) -> dict[int, tuple[str, str, str]]:
+        """The key of each column that is no part of the schedule, in the columns' order."""
+        columns, keys = [np.zeros(0, int)], []
+        texts = {axis: np.array(list(map(str, labels)), object) for axis, labels in self.data.labels.items()}
+        names = np.array([group.name for group in self.groups], object)
+        for name, variable in variables.items():
+            if name not in SCHEDULE:
+                at = dict(zip(variable.axes, np.nonzero(variable.values != ABSENT), strict=True))
+                indices = map(",".join, zip(*(texts[axis][each] for axis, each in at.items()), strict=True))
+                columns.append(variable.values[tuple(at.values())])
+                keys += zip(repeat(name), names[self._groups(at)], indices)
+        for own, own_keys in self.joining.named:
+            columns.append(own)
+            keys += own_keys
+        order = np.argsort(places := place[np.concatenate(columns)])
+        return dict(zip(places[order].tolist(), map(keys.__getitem__, order.tolist()), strict=True))
 
     def finish(self, composition: Composition, watch: str) -> Part:
-        """Sort columns and rows by group, so that each group is a diagonal block."""
-        place, column_sizes, (lower, upper, integer) = _by_group(self.columns, len(self.groups))
-        row_place, row_sizes, (row_lower, row_upper, tier, block) = _by_group(self.rows, len(self.groups))
-        row, column, value = map(np.concatenate, zip(*self.entries, strict=True))
-        matrix = sp.csr_matrix((value, (row_place[row], place[column])), shape=(len(row_place), len(place)))
-        matrix.eliminate_zeros()
-        cost, squares, constants = self._objective(place)
-        if not (np.isfinite(cost + squares).all() and np.isfinite(matrix.data).all()):
-            raise NotVectorisedError("a coefficient is not finite")
-        hessian = diagonal(squares) if squares.any() else None
-
+        self.joining.finish()
+        program, place, row_place, sizes = self.gathered.program()
         variables = {name: each for name, each in vars(self.m).items() if isinstance(each, VarTable)}
         placed = {
             name: np.where(v.values == ABSENT, ABSENT, place[v.values]) for name, v in variables.items()
         }
-        named = {}
-        for name in variables.keys() - SCHEDULE.keys() if composition.own else ():
-            at = dict(zip(variables[name].axes, np.nonzero(placed[name] != ABSENT), strict=True))
-            for number, group, label in zip(
-                placed[name][tuple(at.values())], self._groups(at), self._labels(at), strict=True
-            ):
-                named[int(number)] = (name, self.groups[group].name, index_text(label))
-        if not SCHEDULE.keys() <= placed.keys():
-            raise NotVectorisedError("a variable of the schedule is missing")
+        if not SCHEDULE.keys() <= placed.keys() or "meter_reading" in self.joining.reading.pieces:
+            raise NotVectorisedError(
+                "a variable of the schedule, or the meter's row, is not the built-in one"
+            )
         located = {name: placed.get(located_name(composition, name) or "") for name in LOCATED}
-        entry, column, value = map(np.concatenate, zip(*self.shares, strict=True))
-        meters, watched = np.full_like(placed["station_power"], ABSENT), {}
+        entry, column, value = joined(self.gathered.shares)
+        meters, (first, indices) = np.full_like(placed["station_power"], ABSENT), self.joining.watched
+        watched = dict(zip(row_place[first : first + len(indices)].tolist(), indices, strict=True))
         if "meter_reading" in self.row_places:
             first, at = self.row_places["meter_reading"]
             meters[tuple(at.values())] = row_place[first : first + len(at["stations"])]
@@ -262,11 +267,10 @@ class _Builder:
             first, at = self.row_places[watch]
             labels = (index if len(index) > 1 else index[0] for index in self._labels(at))
             watched = dict(zip(row_place[first:].tolist(), labels, strict=False))
-        sizes: list[Any] = [column_sizes, row_sizes, *self.sizes.values()]
         return Part(
-            Program(cost, lower, upper, integer, matrix, row_lower, row_upper, tier, hessian, (), block),
-            np.column_stack([starts_of(each) for each in sizes]),
-            constants,
+            program,
+            np.column_stack([starts_of(each) for each in (*sizes, *self.sizes.values())]),
+            np.bincount(*joined(self.gathered.constants), len(self.groups)).astype(float),
             np.concatenate([group.vehicles for group in self.groups]),
             np.concatenate([group.stations for group in self.groups]),
             {
@@ -276,15 +280,6 @@ class _Builder:
             },
             self.totals.matrix(entry, place[column], value, len(place)),
             meters,
-            dict(sorted(named.items())),
+            self._stored_as(variables, place) if composition.own else {},
             watched,
         )
-
-
-def _by_group(pieces: list[tuple[np.ndarray, ...]], groups: int) -> tuple[np.ndarray, np.ndarray, list]:
-    """Each item's new place, each group's size, and the items' arrays in the new order."""
-    group, *arrays = map(np.concatenate, zip(*pieces, strict=True))
-    order = np.argsort(group.astype(np.min_scalar_type(groups)), kind="stable")  # narrow, for a radix sort
-    place = np.empty(len(order), np.int32)
-    place[order] = np.arange(len(order))
-    return place, np.bincount(group, minlength=groups), [values[order] for values in arrays]

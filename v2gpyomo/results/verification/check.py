@@ -1,6 +1,8 @@
 """The whole verdict on a schedule: the numpy replay, and the user's own blocks."""
 
-from dataclasses import dataclass, field
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
 from typing import TYPE_CHECKING
 
 import pandas as pd
@@ -17,7 +19,12 @@ if TYPE_CHECKING:
 class Verdict:
     breaches: list[replay.Breach]
     terms: dict[str, float]
-    tables: dict[str, pd.Series] = field(default_factory=dict)  # the values in users' blocks
+    tabulate: Callable[[], dict[str, pd.Series]] = dict
+
+    @cached_property
+    def tables(self) -> dict[str, pd.Series]:
+        """The values in users' blocks."""
+        return self.tabulate()
 
 
 def check(scenario: Scenario, plan: Plan) -> Verdict:
@@ -39,5 +46,7 @@ def _verdict(scenario: Scenario, plan: Plan, skip: frozenset[str], own: "Finding
     breaches = replay.breaches(scenario, plan, skip=skip, extra_power=own.power if own else None)
     terms = costs.terms(scenario, plan, skip=skip)
     return (
-        Verdict(breaches + own.breaches, terms | own.terms, own.tables) if own else Verdict(breaches, terms)
+        Verdict(breaches + own.breaches, terms | own.terms, own.values.tables)
+        if own
+        else Verdict(breaches, terms)
     )

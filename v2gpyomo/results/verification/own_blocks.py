@@ -1,19 +1,21 @@
 """A user's blocks have no second statement, so Pyomo evaluates them on the schedule."""
 
 from collections import defaultdict
-from collections.abc import Iterator
-from dataclasses import dataclass, field, replace
-from math import nan
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, field
+from functools import partial
+from math import inf, isnan
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from v2gpyomo.blocks.reserve_holds import services
-from v2gpyomo.formulation.compose import Composition, formulate, is_built_in
-from v2gpyomo.formulation.data import instantiate, read_data, variable_key
+from v2gpyomo.formulation.compose import Formulation, formulate
+from v2gpyomo.formulation.composition import Composition, is_built_in
+from v2gpyomo.formulation.data import changed_blocks, index_text, instantiate, read_data
+from v2gpyomo.formulation.expressions import entries_of, value_of
+from v2gpyomo.formulation.lean import LeanBuilder, NeedsWholeModelError
 from v2gpyomo.model import pyo
-from v2gpyomo.model.declare import with_role
 from v2gpyomo.model.totals import totals_of
 from v2gpyomo.results.plan import Plan
 from v2gpyomo.results.reserve_tables import SPARE
@@ -29,61 +31,77 @@ _RESTS_ON = {"discretisation": {"battery", "energy_limits"}, "trips": {"battery"
 @dataclass
 class Finding:
     power: np.ndarray  # of the users' power terms, by station and step
+    values: OwnTables
+    totals: dict[str, dict]
     breaches: list[Breach] = field(default_factory=list)
     terms: dict[str, float] = field(default_factory=dict)
-    tables: dict[str, pd.Series] = field(default_factory=dict)
 
 
 def evaluate(scenario: Scenario, plans: list[Plan]) -> tuple[frozenset[str], list[Finding]]:
     """The built-in blocks that the replay must leave alone, and what Pyomo finds in their place."""
     formulation = formulate(scenario)
-    altered = set(formulation.altered)
-    findings = [Finding(np.zeros_like(scenario.base_kw)) for _ in plans]
-    gathered = [OwnTables(scenario) for _ in plans]
-    totals = [_replayed_totals(scenario, plan) for plan in plans]
+    try:
+        return _evaluate(scenario, formulation, plans, whole=False)
+    except NeedsWholeModelError:
+        return _evaluate(scenario, formulation, plans, whole=True)
+
+
+def _evaluate(
+    scenario: Scenario, formulation: Formulation, plans: list[Plan], whole: bool
+) -> tuple[frozenset[str], list[Finding]]:
+    """With `whole`, every block is built and evaluated, since a user's code may have changed any."""
+    altered = _with_dependants(formulation.altered)
+    findings = [
+        Finding(np.zeros_like(scenario.base_kw), OwnTables(scenario), _replayed_totals(scenario, plan))
+        for plan in plans
+    ]
     for side in formulation.sides:
         wanted = {
-            name
-            for name, block in side.owner.items()
-            if not is_built_in(block) or block.name in formulation.altered
+            name for name, block in side.owner.items() if not is_built_in(block) or block.name in altered
         }
-        adding = [total for total in totals_of(side.model) if total.name not in totals[0]]
-        if not wanted and not (adding and formulation.fleet and formulation.fleet.own):
+        spanning = formulation.fleet and (formulation.fleet.own or formulation.fleet.altered)
+        adding = [each for each in totals_of(side.model) if each.name not in findings[0].totals and spanning]
+        if not (wanted or adding):
             continue
-        data, lean = read_data(side, scenario), _without_other_rows(side, wanted)
-        for group in station_groups(scenario) if side is formulation.station else [NOBODY]:
-            model = instantiate(lean, data if group is NOBODY else data.take(group.vehicles, group.stations))
-            if side.scripted:
-                rows = model.component_map(pyo.Constraint).items()
-                altered |= {
-                    side.owner[name].name
-                    for name, each in rows
-                    if name in side.owner and not all(row.active for row in each.values())
-                }
-            for plan, finding, own, sums in zip(plans, findings, gathered, totals, strict=True):
-                moved = list(
-                    _load(
-                        model, plan, group, sums if group is NOBODY else _known(side, scenario, plan, group)
-                    )
+        for group, model in _models(scenario, side, {*wanted, *(each.share for each in adding)}, whole):
+            altered |= _with_dependants(changed_blocks(model))
+            for plan, finding in zip(plans, findings, strict=True):
+                known = (
+                    finding.totals.get if group is NOBODY else partial(_known, side, scenario, plan, group)
                 )
+                moved = list(_load(model, plan, group, known))
                 for total in adding:
-                    summed = sums.setdefault(total.name, defaultdict(float))
-                    for index, share in model.component(total.share).items():
-                        summed[index] += _value(share)
-                _inspect(model, side, wanted, group, finding, moved)
-                own.add(model, wanted, group.name)
-    for finding, own in zip(findings, gathered, strict=True):
-        finding.tables = own.tables()
-    return frozenset(altered.union(*(_RESTS_ON.get(name, ()) for name in altered))), findings
+                    summed = finding.totals.setdefault(total.name, defaultdict(float))
+                    for index, share in entries_of(model.component(total.share)).items():
+                        summed[index] += value_of(share)
+                _inspect(model, side, group, finding, moved)
+                finding.values.add(model, wanted, group.name)
+    replayed = {
+        block.name for side in formulation.sides for block in side.blocks if is_built_in(block)
+    } - altered
+    cuts = {block.name for block in formulation.station.blocks if block.cut_for and is_built_in(block)}
+    for finding in findings:
+        finding.breaches = [each for each in finding.breaches if each.block not in replayed | cuts]
+        finding.terms = {name: value for name, value in finding.terms.items() if name not in replayed}
+    return altered, findings
 
 
-def _without_other_rows(side: Composition, wanted: set[str]) -> Composition:
-    if side.scripted:
-        return side
-    model = side.model.clone()
-    for name in set(model.component_map(pyo.Constraint)) - wanted:
-        model.del_component(name)
-    return replace(side, model=model)
+def _with_dependants(altered: frozenset[str]) -> frozenset[str]:
+    return altered.union(*(_RESTS_ON.get(name, ()) for name in altered))
+
+
+def _models(
+    scenario: Scenario, side: Composition, names: set[str], whole: bool
+) -> Iterator[tuple[Group, pyo.ConcreteModel]]:
+    data = read_data(side, scenario)
+    if "stations" not in side.owner:
+        yield NOBODY, instantiate(side, data)
+        return
+    groups = station_groups(scenario)
+    if whole:
+        yield from ((each, instantiate(side, data.take(each.vehicles, each.stations))) for each in groups)
+    else:
+        yield from zip(groups, LeanBuilder(side, names).models(data, groups), strict=True)
 
 
 def _replayed_totals(scenario: Scenario, plan: Plan) -> dict[str, dict]:
@@ -96,48 +114,54 @@ def _replayed_totals(scenario: Scenario, plan: Plan) -> dict[str, dict]:
     return totals
 
 
-def _known(side: Composition, scenario: Scenario, plan: Plan, group: Group) -> dict[str, dict]:
-    """The values of the stations' variables that a schedule holds."""
-    cars, stations = scenario.vehicles.index[group.vehicles], scenario.stations.index[group.stations]
-    known = {
-        name: _by_index(cars, getattr(plan, name)[group.vehicles])
-        for name in ("charge", "discharge", "energy")
-    }
-    known["station_power"] = _by_index(stations, plan.station_power[group.stations])
-    own = np.flatnonzero(np.isin(scenario.trips["row"].to_numpy(), group.vehicles))
-    trips = zip(*(scenario.trips[key].to_numpy()[own] for key in ("vehicle", "departure")), strict=True)
-    known["shortfall"] = dict(zip(trips, plan.shortfall[own].tolist(), strict=True))
-    if (name := side.built_in_name("curtailed")) and plan.curtailed is not None:
-        known[name] = _by_index(stations, plan.curtailed[group.stations])
-    if name := side.built_in_name("hold"):
-        none = np.zeros(plan.charge.shape)
-        known[name] = {
-            (car, service, t): value
-            for service, (offer, way) in services(scenario).items()
-            for (car, t), value in _by_index(
-                cars, plan.holds.get((offer.name, way), none)[group.vehicles]
-            ).items()
-        }
-        known[side.built_in_name("spare") or ""] = _by_index(
-            cars, plan.holds.get(SPARE, none)[group.vehicles]
+def _known(side: Composition, scenario: Scenario, plan: Plan, group: Group, name: str) -> dict | None:
+    """The values of a station's variable, if a schedule holds them."""
+
+    def by_car(values: np.ndarray) -> dict[tuple, float]:
+        return _by_index(scenario.vehicles.index.values[group.vehicles], values[group.vehicles])
+
+    def by_station(values: np.ndarray) -> dict[tuple, float]:
+        return _by_index(scenario.stations.index.values[group.stations], values[group.stations])
+
+    if name in ("charge", "discharge", "energy"):
+        return by_car(getattr(plan, name))
+    if name == "station_power":
+        return by_station(plan.station_power)
+    if name == "shortfall":
+        own = np.flatnonzero(np.isin(scenario.trips["row"].to_numpy(), group.vehicles))
+        trips = zip(
+            *(scenario.trips[key].values[own].tolist() for key in ("vehicle", "departure")), strict=True
         )
-    return known
+        return dict(zip(trips, plan.shortfall[own].tolist(), strict=True))
+    if name == side.built_in_name("curtailed") and plan.curtailed is not None:
+        return by_station(plan.curtailed)
+    if name not in (side.built_in_name("hold"), side.built_in_name("spare")):
+        return None
+    none = np.broadcast_to(0.0, plan.charge.shape)
+    if name == side.built_in_name("spare"):
+        return by_car(plan.holds.get(SPARE, none))
+    return {
+        (car, service, t): value
+        for service, (offer, way) in services(scenario).items()
+        for (car, t), value in by_car(plan.holds.get((offer.name, way), none)).items()
+    }
 
 
-def _load(model: pyo.ConcreteModel, plan: Plan, group: Group, known: dict[str, dict]) -> Iterator[str]:
+def _load(model: pyo.Block, plan: Plan, group: Group, known: Callable[[str], dict | None]) -> Iterator[str]:
     """Give the variables the schedule's values. Yields a fault for each that is fixed at another."""
-    for component in model.component_objects(pyo.Var):
-        values = known.get(component.name)
-        for index, variable in component.items():
-            value = (
-                plan.variables.get(variable_key(variable, group.name))
-                if values is None
-                else values[index]
-                if isinstance(values, defaultdict)
-                else values.get(index)
-            )
+    supplied = [each for each, _ in vars(model).get("supplied", {}).values() if each.ctype is pyo.Var]
+    for component in (*supplied, *model.component_objects(pyo.Var)):
+        if component.is_reference():
+            continue
+        name, entries = component.name, entries_of(component)
+        values: Iterable[float | None]
+        if (given := known(name)) is None:
+            values = [plan.variables.get((name, group.name, index_text(index))) for index in entries]
+        else:
+            values = map(given.__getitem__ if isinstance(given, defaultdict) else given.get, entries)
+        for variable, value in zip(entries.values(), values, strict=True):
             if not variable.fixed:
-                variable.set_value(value, skip_validation=True)
+                variable._value = value  # as set_value, which takes ten times as long
             elif value is not None and abs(value - variable.value) > TOLERANCE:
                 yield f"{variable.name} is fixed at {variable.value:g}, but is {value:.6g}"
 
@@ -150,30 +174,22 @@ def _by_index(ids: Any, values: np.ndarray) -> dict[tuple, float]:
     }
 
 
-def _inspect(
-    model: pyo.ConcreteModel,
-    side: Composition,
-    wanted: set[str],
-    group: Group,
-    finding: Finding,
-    moved: list[str],
-) -> None:
+def _inspect(model: pyo.Block, side: Composition, group: Group, finding: Finding, moved: list[str]) -> None:
     place = "The fleet" if group is NOBODY else f'Station "{group.name}"'
     finding.breaches += [Breach("fixed", f"{place}: {text}") for text in moved]
     for name, component in model.component_map().items():
-        if (name in wanted or side.scripted) and component.active:  # a script can have changed anything
-            block = side.owner[name].name if name in side.owner else "BuildAction"
+        block = side.owner[name].name if name in side.owner else "BuildAction"
+        if component.active:
             finding.breaches += [
                 Breach(block, f'{place}, block "{block}": {text}') for text in faults(component)
             ]
-    for term in with_role(model, "cost"):
-        if term.local_name in wanted:
-            block = side.owner[term.local_name].name
-            finding.terms[block] = finding.terms.get(block, 0.0) + sum(map(_value, term.values()))
-    for term in with_role(model, "power"):
-        finding.power[group.stations] += np.reshape(
-            [_value(each) for each in term.values()], (len(group.stations), -1)
-        )
+        role = getattr(component, "role", None) if component.ctype is pyo.Expression else None
+        if role == "cost":
+            cost = sum(map(value_of, entries_of(component).values()))
+            finding.terms[block] = finding.terms.get(block, 0.0) + cost
+        elif role == "power":
+            power = list(map(value_of, entries_of(component).values()))
+            finding.power[group.stations] += np.reshape(power, (len(group.stations), -1))
 
 
 def faults(component: Any) -> Iterator[str]:
@@ -184,22 +200,20 @@ def faults(component: Any) -> Iterator[str]:
                 yield from faults(inner)
     if component.ctype not in (pyo.Var, pyo.Constraint):
         return
-    for each in component.values():
-        if not each.active:
+    is_variable = component.ctype is pyo.Var
+    for each in entries_of(component).values():
+        if is_variable:
+            (least, most), value = each.bounds, value_of(each)
+        elif each.active:
+            least, body, most = each.to_bounded_expression(evaluate_bounds=True)
+            value = value_of(body)
+        else:
             continue
-        is_variable = component.ctype is pyo.Var
-        value = _value(each if is_variable else each.body)
-        excess = max(
-            -np.inf if each.lb is None else each.lb - value, -np.inf if each.ub is None else value - each.ub
-        )
-        if np.isnan(value):
+        if isnan(value):
             yield f"{each.name} has no value; variables.csv must hold every variable of the block"
-        elif excess > TOLERANCE + 1e-7 * abs(value):
+            return
+        excess = max(-inf if least is None else least - value, -inf if most is None else value - most)
+        if excess > TOLERANCE + 1e-7 * abs(value):
             yield f"{each.name} is broken by {excess:.6g}"
-        elif is_variable and each.is_integer() and abs(value - round(value)) > TOLERANCE:
+        elif is_variable and abs(value - round(value)) > TOLERANCE and each.is_integer():
             yield f"{each.name} is {value:.6g}, not a whole number"
-
-
-def _value(expression: Any) -> float:
-    value = pyo.value(expression, exception=False)
-    return nan if value is None else float(value)

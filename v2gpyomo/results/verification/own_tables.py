@@ -3,12 +3,12 @@
 from collections import defaultdict
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass, field
-from math import nan
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from v2gpyomo.formulation.expressions import entries_of, value_of
 from v2gpyomo.model import pyo
 from v2gpyomo.results.reserve_tables import scenario_edges
 from v2gpyomo.scenario.scenario import Scenario
@@ -56,7 +56,7 @@ class OwnTables:
 
     def labelled(self, component: Any, keys: list, values: Any, groups: list[str] | None) -> pd.Series:
         """Values at some indices of an abstract component. `groups` are None on the fleet's side."""
-        levels = _dimensions(component.model(), component.index_set()) if component.is_indexed() else []
+        levels = dimensions(component.model(), component.index_set()) if component.is_indexed() else []
         keys = [() if key is None else key if isinstance(key, tuple) else (key,) for key in keys]
         found = self._fleet if groups is None else self._stations
         found[component.local_name] = _Entries(levels, keys, list(values), groups or [])
@@ -121,21 +121,22 @@ def _walk(
         return
     path += component.local_name
     if component.is_indexed():
-        levels = levels + _dimensions(model, component.index_set())
-    keys = [outer + (() if key is None else key if isinstance(key, tuple) else (key,)) for key in component]
+        levels = levels + dimensions(model, component.index_set())
+    entries = entries_of(component)
+    keys = [outer + (() if key is None else key if isinstance(key, tuple) else (key,)) for key in entries]
     if component.ctype is not pyo.Block:
-        yield path, levels, keys, [_number(each) for each in component.values()]
+        yield path, levels, keys, list(map(value_of, entries.values()))
         return
-    for key, block in zip(keys, component.values(), strict=True):
+    for key, block in zip(keys, entries.values(), strict=True):
         for inner in block.component_objects(descend_into=False):
             yield from _walk(model, inner, f"{path}.", levels, key)
 
 
-def _dimensions(model: pyo.Block, index_set: Any) -> list[str]:
+def dimensions(model: pyo.Block, index_set: Any) -> list[str]:
     """For each dimension, the name of the set that it runs over."""
     parts = list(index_set.subsets())
     if len(parts) > 1:
-        return [name for part in parts for name in _dimensions(model, part)]
+        return [name for part in parts for name in dimensions(model, part)]
     name = index_set.local_name
     if name in _LEVELS:
         return [name]
@@ -145,20 +146,12 @@ def _dimensions(model: pyo.Block, index_set: Any) -> list[str]:
         return [column]
     over = getattr(index_set, "over", None) or getattr(getattr(index_set, "source", None), "over", None)
     if over and all(model.component(each) is not None for each in over):
-        return [name for each in over for name in _dimensions(model, model.component(each))]
+        return [name for each in over for name in dimensions(model, model.component(each))]
     domain = getattr(index_set, "domain", pyo.Any)
     if domain is not index_set and domain.isfinite():
-        return _dimensions(model, domain)
+        return dimensions(model, domain)
     width = index_set.dimen if isinstance(index_set.dimen, int) else 1
     return [name if name.isidentifier() and index_set.parent_block() is not None else "index"] * width
-
-
-def _number(entry: Any) -> float:
-    try:
-        value = pyo.value(entry, exception=False)
-    except (ArithmeticError, ValueError):  # an expression that only reports may divide by 0
-        return nan
-    return nan if value is None or isinstance(value, complex) else float(value)
 
 
 def _series(index: pd.DataFrame, values: list[float]) -> pd.Series:

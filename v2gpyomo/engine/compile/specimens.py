@@ -1,0 +1,85 @@
+"""A few stations that differ, and whether two builds of them are the same problem."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from v2gpyomo.engine.compile.part import Part
+from v2gpyomo.formulation.composition import Composition, is_built_in
+from v2gpyomo.formulation.data import ModelData
+from v2gpyomo.scenario.groups import Group
+
+_COUNT = 8
+_LARGE = 12  # cars
+_OWN_WEIGHT = 4.0  # the data that a block declares is what it most likely turns on
+
+
+def differing_groups(composition: Composition, data: ModelData, groups: Sequence[Group]) -> list[int]:
+    """The positions of some groups, each as far as can be from those before it in its data."""
+    if len(groups) <= _COUNT:
+        return list(range(len(groups)))
+    traits = _traits(composition, data, groups)
+    cars = np.array([len(group.vehicles) for group in groups])
+    distance = np.where(cars <= max(_LARGE, np.median(cars)), np.inf, -1.0)
+    chosen: list[int] = []
+    while len(chosen) < _COUNT and distance.max() >= 0:
+        chosen.append(int(distance.argmax()))
+        distance = np.minimum(distance, np.abs(traits - traits[chosen[-1]]).sum(axis=1))
+        distance[chosen[-1]] = -1.0
+    return chosen
+
+
+def _traits(composition: Composition, data: ModelData, groups: Sequence[Group]) -> np.ndarray:
+    """For each group: its size, and the lowest and highest rank of its cars or stations in each input."""
+    members = {axis: [getattr(group, axis) for group in groups] for axis in ("vehicles", "stations")}
+    sizes = {axis: np.array(list(map(len, each))) for axis, each in members.items()}
+    traits = [_ranks(each) for each in sizes.values()] + [1.0 * (sizes["vehicles"] == 0)]
+    for name, field in (data.params | data.masks).items():
+        if not field.axes or field.axes[0] not in members or not field.values.size:
+            continue
+        axis, values = field.axes[0], field.values.reshape(len(field.values), -1)
+        numeric = values.dtype.kind in "biuf"
+        ranks = _ranks(
+            np.clip(values * 1.0, -1e12, 1e12).mean(axis=1) if numeric else values[:, 0].astype(str)
+        )
+        ranks = ranks[np.concatenate(members[axis])] * (
+            1 if is_built_in(composition.owner[name]) else _OWN_WEIGHT
+        )
+        for extreme in (np.fmin, np.fmax):
+            trait = np.full(len(groups), np.nan)
+            extreme.at(trait, np.repeat(np.arange(len(groups)), sizes[axis]), ranks)
+            traits.append(np.nan_to_num(trait))
+    return np.column_stack(traits)
+
+
+def _ranks(values: np.ndarray) -> np.ndarray:
+    ranks = pd.factorize(values, sort=True, use_na_sentinel=False)[0]
+    return ranks / max(1, ranks.max())
+
+
+def difference(one: Part, other: Part) -> str | None:
+    """What differs between two builds of the same groups. Rows may be turned round, and in another order."""
+    ours, theirs = one.program, other.program
+    if not (_same(ours.lower, theirs.lower) and _same(ours.upper, theirs.upper)):
+        return "the bounds of the variables"
+    if not _same(ours.integer, theirs.integer):
+        return "the domains of the variables"
+    point = 1 + np.random.default_rng(0).random(len(ours.cost))
+    if not _same(_room(one, point), _room(other, point)):
+        return "the constraints"
+    if not (_same(ours.gradient(point), theirs.gradient(point)) and _same(one.constants, other.constants)):
+        return "the costs"
+    return None if _same(one.shares @ point, other.shares @ point) else "the totals"
+
+
+def _room(part: Part, point: np.ndarray) -> np.ndarray:
+    """How far the point is from each limit of each row, but for the rows that say nothing."""
+    program = part.program
+    activity, has_terms = program.matrix @ point, np.diff(program.matrix.indptr) > 0
+    room = np.r_[activity - program.row_lower, program.row_upper - activity]
+    return np.sort(room[np.isfinite(room) & (np.tile(has_terms, 2) | (room < 0))])
+
+
+def _same(one: np.ndarray, other: np.ndarray) -> bool:
+    return one.shape == other.shape and np.allclose(one, other, rtol=1e-9, atol=1e-9)

@@ -42,6 +42,12 @@ Overrides = Annotated[
         "Repeatable.",
     ),
 ]
+Model = Annotated[
+    Path | None,
+    typer.Option(
+        metavar="FILE.py", help="An edited copy of a file in models/, in the built-in model's place."
+    ),
+]
 Report = Annotated[bool, typer.Option("--report/--no-report", help="Write report.html.")]
 Method = Annotated[str | None, _solve_option("NAME", "auto, monolithic or admm.")]
 Complementarity = Annotated[
@@ -61,11 +67,11 @@ Gap = Annotated[float | None, _solve_option("GAP", "Stop once this relative gap 
 Scheduler = Annotated[str | None, _solve_option("ADDRESS", "A Dask scheduler to run the stations on.")]
 
 
-def load_scenario(scenario: str, overrides: list[str] | None = None) -> "Scenario":
+def load_scenario(scenario: str, overrides: list[str] | None = None, model: Path | None = None) -> "Scenario":
     from v2gpyomo.formulation.loading import load
     from v2gpyomo.scenario.layers import parse_overrides
 
-    return load(scenario, parse_overrides(overrides or []))
+    return load(scenario, parse_overrides(overrides or []) | ({"model.file": str(model)} if model else {}))
 
 
 def given(**options: Any) -> dict[str, Any]:

@@ -31,6 +31,7 @@ def export(
     ] = None,
     station: Annotated[str | None, typer.Option(metavar="ID", help="Only this station's model.")] = None,
     overrides: common.Overrides = None,
+    model: common.Model = None,
     max_periods: Annotated[
         int | None, _ocpp_option("The most periods in one profile. A longer plan is split.", metavar="N")
     ] = None,
@@ -64,14 +65,16 @@ def export(
     options |= common.given(profile_id=profile_id, stack_level=stack_level)
     options |= common.given(valid_from=valid_from, previous=previous)
     if (format or "").lower().startswith("ocpp") or Path(source, "summary.json").is_file():
-        if station is not None or overrides:
-            raise InputError("--station and --set are for exporting a scenario. Leave them out for a result.")
+        if station is not None or overrides or model:
+            raise InputError(
+                "--station, --set and --model are for exporting a scenario. Leave them out for a result."
+            )
         _export_profiles(source, out, (format or "").lower(), options)
         return
     if options:
         flag = "--" + next(iter(options)).replace("_", "-")
         raise InputError(f"{flag} is for charging profiles. Name a result folder, and {_OCPP_CHOICES}.")
-    v2gpyomo.export(common.load_scenario(source, overrides), out, format, station)
+    v2gpyomo.export(common.load_scenario(source, overrides, model), out, format, station)
     common.say(f"Written to {out}.")
 
 

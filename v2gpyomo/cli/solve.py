@@ -16,6 +16,7 @@ def solve(
     scenario: common.ScenarioArgument,
     out: common.Out,
     overrides: common.Overrides = None,
+    model: common.Model = None,
     report: common.Report = True,
     method: common.Method = None,
     complementarity: common.Complementarity = None,
@@ -40,7 +41,7 @@ def solve(
     )
     early = method != "monolithic" and workers != 1 and not scheduler and _looks_large(Path(scenario))
     with head_start() if early else nullcontext(), common.live_status("Reading the scenario") as progress:
-        loaded = common.load_scenario(scenario, overrides)
+        loaded = common.load_scenario(scenario, overrides, model)
         check_destination(out, inputs=loaded.inputs)
         result = v2gpyomo.solve(loaded, progress=progress, **options)
         progress("Writing the result")

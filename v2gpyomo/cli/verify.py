@@ -15,15 +15,16 @@ def verify(
     scenario: common.ScenarioArgument,
     folder: common.ResultArgument,
     overrides: common.Overrides = None,
+    model: common.Model = None,
     show_all: Annotated[
         bool, typer.Option("--all", help=f"List every breach, not only {_SHOWN_PER_BLOCK} of each kind.")
     ] = False,
 ) -> None:
     """Replay a result against the scenario, and name each breach.
 
-    Give the same `--set` as to `solve`. The exit status is 1 if there is a breach.
+    Give the same `--set` and `--model` as to `solve`. The exit status is 1 if there is a breach.
     """
-    breaches = v2gpyomo.verify(common.load_scenario(scenario, overrides), folder)
+    breaches = v2gpyomo.verify(common.load_scenario(scenario, overrides, model), folder)
     if not breaches:
         common.say("Valid: the schedule keeps every rule, and costs what its summary says.")
         return

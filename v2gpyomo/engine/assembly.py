@@ -55,10 +55,10 @@ def assemble(
     model = scenario.config.model
     return Plan(
         **{name: arrays[name] for name in SCHEDULE},
-        variables=fleet | variables if model.blocks or model.replace else {},
+        variables=fleet | variables if model.blocks or model.replace or variables else {},
         curtailed=arrays.get("curtailed") if scenario.may_curtail.any() else None,
         holds=holds,
-        volumes=_volumes(scenario, {} if filler else fleet) if holds else {},
+        volumes=_volumes(scenario, {} if filler else variables | fleet) if holds else {},
     )
 
 

@@ -1,18 +1,17 @@
 """A scenario as a file for other tools: Pyomo data for the abstract models, or LP or MPS for any solver."""
 
 from collections.abc import Iterator
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from v2gpyomo import blocks
 from v2gpyomo.engine.compile.fleet import reach_in
-from v2gpyomo.engine.editing import build, flat_composition, one_station
+from v2gpyomo.engine.editing import build, one_station
 from v2gpyomo.errors import InputError
 from v2gpyomo.files.folder import sealed_file
-from v2gpyomo.formulation.checks import checked_formulation
-from v2gpyomo.formulation.compose import compose
-from v2gpyomo.formulation.data import read_data, sourced
+from v2gpyomo.formulation.checks import checked_formulation, checked_model_file
+from v2gpyomo.formulation.concrete import flat_composition, with_idle_terms
+from v2gpyomo.formulation.data import read_data
 from v2gpyomo.formulation.data_files import data_lines
 from v2gpyomo.formulation.loading import with_options
 from v2gpyomo.model.declare import describe
@@ -46,7 +45,10 @@ def export(
 def _write_matrix(model: Any, path: Path) -> None:
     import pyomo.environ as pyo  # registers the writers
 
-    rows = [*model.component_data_objects(pyo.Constraint, active=True), model.total_cost]
+    rows = [
+        *model.component_data_objects(pyo.Constraint, active=True),
+        *model.component_data_objects(pyo.Objective, active=True),
+    ]
     for row in rows:
         if getattr(row, "body", row.expr).polynomial_degree() not in (0, 1, 2):
             raise InputError(
@@ -63,35 +65,34 @@ def _write_matrix(model: Any, path: Path) -> None:
 
 def _pyomo_data(scenario: Scenario, station: str | None) -> Iterator[str]:
     config = scenario.config
-    if (
-        config.model.blocks
-        or config.model.replace
-        or config.model.drop
-        or config.terms.get("peak_shaving", {}).get("after")
-    ):
+    if config.terms.get("peak_shaving", {}).get("after"):
         raise InputError(
-            "the files in models/ hold the built-in blocks and one solve, so this scenario's data would give "
-            "another problem. Export to .lp or .mps, or remove blocks, replace, drop and after."
+            "peak_shaving with `after` is two solves, not one model. Remove `after` to export it."
         )
+    if config.model.blocks or config.model.replace or config.model.drop:
+        raise InputError(
+            "a .dat file holds data, not the scenario's blocks, replace and drop, so it would give another "
+            "problem. Export to .lp or .mps, or move those to a copy of models/monolithic.py and give --model."
+        )
+    own = _own_data(scenario, station) if config.model.file else []
+    if config.model.file:
+        scenario = checked_model_file(scenario).without_file
     if station is not None:
         scenario = one_station(scenario, station)
-    scenario = _with_every_term(scenario, fleet=station is None)
+    terms = [term for term in map(describe, blocks.TERMS) if station is None or term.level == "station"]
+    scenario = with_idle_terms(scenario, terms)
     formulation = checked_formulation(scenario)
     whole = flat_composition(formulation)
-    return data_lines(whole, read_data(whole, scenario, reach_in(scenario, formulation)))
+    yield from data_lines(whole, read_data(whole, scenario, reach_in(scenario, formulation)))
+    yield from own
 
 
-def _with_every_term(scenario: Scenario, fleet: bool) -> Scenario:
-    """The abstract models list all terms. Those that the scenario lacks get a weight or price of 0."""
-    objective = dict(scenario.config.terms)
-    for term in map(describe, blocks.TERMS):
-        if term.name not in (*objective, "reserve_market", "later_trips") and (
-            fleet or term.level == "station"
-        ):
-            frame = [describe(each) for each in (blocks.horizon, blocks.places, blocks.fleet_meter)]
-            keys = (each.source.key for _, each in sourced(compose([*frame, term]).model))
-            nothing = {"number": 0.0, "profile": 0.0, "time": scenario.times[0]}
-            objective[term.name] = {
-                key.name: nothing[key.kind] for key in keys if key and key.kind in nothing
-            }
-    return replace(scenario, config=scenario.config.model_copy(update={"objective": objective}))
+def _own_data(scenario: Scenario, station: str | None) -> list[str]:
+    """What a model file's own blocks and lines read from the scenario."""
+    file = checked_model_file(scenario)
+    side = file.formulation.station
+    if station is not None:
+        ids = one_station(file.without_file, station).stations.index
+        scenario = scenario.only_stations(ids)
+    data = read_data(side, with_idle_terms(scenario, side.blocks))
+    return list(data_lines(side, data, [name for name, block in side.owner.items() if block in side.own]))

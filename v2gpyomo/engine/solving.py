@@ -17,16 +17,21 @@ def solve(scenario: Any, progress: Progress | None = None, **options: Any) -> Re
     scenario: a `Scenario`, its path, or a Pyomo model from `build`.
     progress: is called with a line of text now and then.
     options: any key of `[solve]` or `[model]`, such as `method="admm"`, `admm={"rho": 0.01}` or
-        `blocks=[my_block]`. Blocks are added to the scenario's own.
+        `blocks=[my_block]`. Blocks are added to the scenario's own. `model` is the path of an edited copy of
+        a file in `models/`, to solve in the built-in model's place.
 
     Raises `InputError` for bad input and `SolveError` if there is no valid schedule. After a time limit or
     Ctrl-C it returns the best valid schedule so far, with `stopped` set.
     """
     if not isinstance(scenario, Scenario | str | Path):
-        from v2gpyomo.engine.editing import solve_model
+        from v2gpyomo.engine.solving_edited import solve_model
 
         return solve_model(scenario, progress, options)
     scenario = with_options(scenario, options)
+    if scenario.config.model.file:
+        from v2gpyomo.engine.solving_edited import solve_file
+
+        return solve_file(scenario, progress)
     with gentle_interrupt(), Engine(scenario.config.solve, progress) as engine:
         try:
             return engine.solve(scenario)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from contextvars import ContextVar
+from functools import partial
 from typing import Any
 
 import pyomo.environ as pyo  # all of it, so that the model can read data files
@@ -18,6 +19,8 @@ from v2gpyomo.model.declare import Block, BlockFunction, describe, with_role
 from v2gpyomo.model.totals import declare_reading, stations_only, totals_of
 
 EDITION = 2
+# Calls that Pyomo takes on an instance only. A file makes them on the abstract model, and they wait.
+_DEFERRED = {pyo.Constraint: ("deactivate", "activate"), pyo.Var: ("fix", "unfix", "setlb", "setub")}
 # While a model file is run for a scenario: from its list and edition to the blocks in force, and whether the
 # model is one station's.
 choosing: ContextVar[Callable[[list[Block], int], tuple[list[Block], bool]] | None] = ContextVar(
@@ -55,10 +58,14 @@ def abstract_model(*blocks: BlockFunction, edition: int = 1) -> pyo.AbstractMode
     model.total_cost = pyo.Objective(rule=total_cost)
     for name, component in model.component_map().items():
         component.listed_as = name
+        if component.ctype in _DEFERRED and component.is_indexed():
+            vars(component).update({each: partial(_defer, component, each) for each in _DEFERRED[component.ctype]})
     model.listed_roles = {
         term.local_name: role for role in ("cost", "power") for term in with_role(model, role)
     }
-    model.listing = Listing(composition, edition)
+    model.listing = Listing(
+        composition, edition, {name: dict(vars(each)) for name, each in model.component_map().items()}
+    )
     return model
 
 
@@ -82,7 +89,19 @@ class ListedModel(pyo.AbstractModel):
         data = fit_data(data, self)
         settle(self)
         super().load(data, *arguments, **options)
+        for component in self.component_map(tuple(_DEFERRED)).values():
+            for method in _DEFERRED[component.ctype]:
+                vars(component).pop(method, None)
+            for method, given, named in vars(component).pop("_calls", ()):
+                getattr(component, method)(*given, **named)
         _drop_idle_squares(self)
+
+
+def _defer(component: Any, method: str, *given: Any, **named: Any) -> None:
+    if component.is_constructed():  # an action calls it, while the instance is made
+        getattr(type(component), method)(component, *given, **named)
+    else:
+        vars(component).setdefault("_calls", []).append((method, given, named))
 
 
 def _drop_idle_squares(instance: pyo.Block) -> None:

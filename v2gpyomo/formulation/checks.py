@@ -2,9 +2,10 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import TYPE_CHECKING
 
 from v2gpyomo.errors import InputError, Problem, did_you_mean
-from v2gpyomo.formulation.compose import Formulation, formulate
+from v2gpyomo.formulation.compose import Formulation, formulate, is_built_in
 from v2gpyomo.formulation.data import read_data, sourced
 from v2gpyomo.formulation.listing import code_of, texts
 from v2gpyomo.model.declare import with_role
@@ -14,20 +15,54 @@ from v2gpyomo.scenario.config import Config
 from v2gpyomo.scenario.fleet_tables import BlockColumns
 from v2gpyomo.scenario.scenario import Scenario
 
+if TYPE_CHECKING:
+    from v2gpyomo.formulation.model_files import ModelFile
+
+_LAST_RUN: list = []  # a configuration, and what its model file states
+
 
 def config_problems(config: Config) -> list[Problem]:
     """Blocks that cannot be loaded, and objective terms and keys that are unknown, missing or wrong."""
     try:
-        return list(key_problems(formulate(config), config))
+        return list(key_problems(formulation_of(config), config))
     except InputError as error:
         return error.problems
 
 
 def checked_formulation(scenario: Scenario) -> Formulation:
+    if scenario.config.model.file:
+        raise InputError(
+            "only solve, verify, build and export take a model file. For anything else, state the edits as "
+            "blocks under [model] blocks, drop and replace."
+        )
     formulation = formulate(scenario)
     if problems := list(key_problems(formulation, scenario.config)):
         raise InputError(problems)
     return formulation
+
+
+def checked_model_file(scenario: Scenario) -> "ModelFile":
+    file = _model_file(scenario)
+    if problems := list(key_problems(file.formulation, scenario.config)):
+        raise InputError(problems)
+    return file
+
+
+def _model_file(source: Scenario | Config) -> "ModelFile":
+    from v2gpyomo.formulation.model_files import read_model_file  # late, since it imports all of Pyomo
+
+    return read_model_file(source)
+
+
+def formulation_of(source: Scenario | Config) -> Formulation:
+    config = source.config if isinstance(source, Scenario) else source
+    if not config.model.file:
+        return formulate(source)
+    if source is not config:
+        return _model_file(source).formulation
+    if not _LAST_RUN or _LAST_RUN[0] is not config:  # the loader asks several times
+        _LAST_RUN[:] = config, _model_file(config).formulation
+    return _LAST_RUN[1]
 
 
 def key_problems(formulation: Formulation, config: Config) -> Iterator[Problem]:
@@ -38,6 +73,7 @@ def key_problems(formulation: Formulation, config: Config) -> Iterator[Problem]:
         for name, component in sourced(side.model):
             if key := component.source.key:
                 declared[side.owner[name].name][key.name] = key
+    built_in = {block.name for side in formulation.sides for block in side.blocks if is_built_in(block)}
     for term, keys in declared.items():
         given, table = config.terms.get(term, {}), f"[objective.{term}]"
         for name, value in given.items():
@@ -48,6 +84,8 @@ def key_problems(formulation: Formulation, config: Config) -> Iterator[Problem]:
                 yield Problem(
                     f"{table} {name} is {value!r}, but must be {fault}.", key=("objective", term, name)
                 )
+        if config.model.file and term in built_in and term not in config.terms:
+            continue  # the file lists it, and it counts for nothing
         for name, key in keys.items():
             if key.default is None and name not in given:
                 yield Problem(f'{table} needs the key "{name}". Add it.', key=("objective", term))
@@ -59,7 +97,7 @@ def key_problems(formulation: Formulation, config: Config) -> Iterator[Problem]:
     if (
         "energy_cost" not in [*config.terms, *config.objective]
         and not priced & config.terms.keys()
-        and not config.model.drop
+        and not (config.model.drop or config.model.file)
     ):
         message = (
             "[objective] names only blocks without a cost. Add [objective.energy_cost], or set it to false."
@@ -76,13 +114,18 @@ def scenario_problems(scenario: Scenario) -> list[Problem]:
     """Series and columns that blocks ask for and do not find, and a call that ends before it starts."""
     if config_problems(scenario.config):
         return []
-    formulation, problems = formulate(scenario), []
+    formulation, problems = formulation_of(scenario), []
     if "demand_charge" in scenario.config.terms and formulation.station.has("demand_charge"):
         try:
             intervals(scenario, scenario.config.terms["demand_charge"])
         except InputError as error:
             key = ("objective", "demand_charge", "window")
             return [each if each.file or each.key else replace(each, key=key) for each in error.problems]
+    called = "flexibility_call" in scenario.config.terms
+    if scenario.config.model.file:
+        from v2gpyomo.formulation.concrete import with_idle_terms
+
+        scenario = with_idle_terms(scenario, formulation.station.blocks)
     for side in formulation.sides:
         if side is formulation.station and not side.own:
             continue  # the loader has checked every column that the built-in blocks read
@@ -91,7 +134,7 @@ def scenario_problems(scenario: Scenario) -> list[Problem]:
         except InputError as error:
             problems += error.problems
             continue
-        if "call_end" in params and params["call_end"].values <= params["call_start"].values:
+        if called and "call_end" in params and params["call_end"].values <= params["call_start"].values:
             message = "[objective.flexibility_call] must end after it starts."
             problems.append(Problem(message, key=("objective", "flexibility_call", "end")))
     return problems
@@ -100,7 +143,7 @@ def scenario_problems(scenario: Scenario) -> list[Problem]:
 def block_columns(config: Config) -> BlockColumns | None:
     """The columns of stations.csv and vehicles.csv that blocks read, or None if a block is at fault."""
     try:
-        formulation = formulate(config)
+        formulation = formulation_of(config)
     except InputError:
         return None  # config_problems reports it
     sources = [component.source for _, component in sourced(formulation.station.model)]

@@ -27,8 +27,8 @@ NEWER = {
 _SIGNS = ("*", ".", ":", ":=", "(tr)")  # Pyomo takes these for its own, even in quotes
 
 
-def data_lines(composition: Composition, data: ModelData) -> Iterator[str]:
-    values_of = data.for_pyomo()
+def data_lines(composition: Composition, data: ModelData, only: list[str] | None = None) -> Iterator[str]:
+    values_of = {name: each for name, each in data.for_pyomo().items() if only is None or name in only}
     curtails = any(values_of.get("curtailable", {}).values())
     for name, component in composition.model.component_map().items():
         values = values_of.get(name)
@@ -103,8 +103,9 @@ def fit_data(data: Any, model: pyo.Block) -> Any:
                 remove_blocks(model, [name for name in needed if composition.has(name)])
         elif model.listing.edition == 1 and model.component(sign) is None:
             raise InputError(
-                f"the data uses {needed[-1]}, which is newer than this model file. Solve it with `v2gpyomo solve "
-                "SCENARIO --model FILE`, or move your edits to a new copy from `v2gpyomo examples DIR`."
+                f"the data uses {needed[-1]}, which is newer than this model file. Solve it with "
+                "`v2gpyomo solve SCENARIO --model FILE`, or move your edits to a new copy from "
+                "`v2gpyomo examples DIR`."
             )
     for name, values in _defaults(given).items():
         declared = composition.built_in_name(name)

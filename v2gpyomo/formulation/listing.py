@@ -31,6 +31,7 @@ class Listing:
 
     composition: Composition
     edition: int
+    attributes: dict[str, dict[str, Any]]  # of each component
 
     def __deepcopy__(self, memo: dict) -> "Listing":
         return self

@@ -92,9 +92,13 @@ def save_scenario(scenario: Scenario | str | Path, out: str | Path) -> Path:
 
 def with_options(scenario: Scenario | str | Path, options: dict[str, Any]) -> Scenario:
     """A command's own copy, with edits checked and keys of `[solve]`, `[model]` and `[flex]` changed."""
-    if not isinstance(scenario, Scenario):
-        scenario = load(scenario)
-    config, options = scenario.config, dict(options)
+    options = dict(options)
+    file = options.pop("model", None) or options.pop("file", None)
+    if file is not None and not isinstance(file, str | os.PathLike):
+        raise InputError("model is the path of a model file. To solve a model in memory, get it from build.")
+    if file is not None or not isinstance(scenario, Scenario):  # the file's blocks decide what is read
+        scenario = derive(scenario, {"model.file": os.fspath(file)} if file else {})
+    config = scenario.config
     known = [name for section in _SECTIONS.values() for name in section.model_fields]
     if unknown := [name for name in options if name not in known]:
         raise InputError(Problem(f'"{name}" is no option.{did_you_mean(name, known)}') for name in unknown)

@@ -43,22 +43,27 @@ def _run_file(place: str) -> ModuleType:
     source = Path(place).read_bytes()
     version = (place, hashlib.sha256(source).hexdigest())
     if version not in _FILES:
-        module = ModuleType(f"v2gpyomo_block_{len(_FILES)}")
-        module.__file__ = place
-        # Listed only while it runs: the functions of an unlisted module are sent to workers by value.
-        sys.modules[module.__name__] = module
-        folder, known = str(Path(place).resolve().parent), set(sys.modules)
-        sys.path.insert(0, folder)
-        try:
-            exec(compile(source, place, "exec"), module.__dict__)
-        finally:
-            del sys.modules[module.__name__]
-            sys.path.remove(folder)
-            for name in set(sys.modules) - known:  # and so are those of the files beside it
-                if str(Path(getattr(sys.modules[name], "__file__", None) or "").parent) == folder:
-                    del sys.modules[name]
-        _FILES[version] = module
+        _FILES[version] = run_file(place, source)
     return _FILES[version]
+
+
+def run_file(place: str, source: bytes) -> ModuleType:
+    module = ModuleType(f"v2gpyomo_block_{len(_FILES)}")
+    module.__file__ = place
+    # Listed only while it runs: the functions of an unlisted module are sent to workers by value.
+    module.__name__ += "_inner" * (module.__name__ in sys.modules)
+    sys.modules[module.__name__] = module
+    folder, known = str(Path(place).resolve().parent), set(sys.modules)
+    sys.path.insert(0, folder)
+    try:
+        exec(compile(source, place, "exec"), module.__dict__)
+    finally:
+        del sys.modules[module.__name__]
+        sys.path.remove(folder)
+        for name in set(sys.modules) - known:  # and so are those of the files beside it
+            if str(Path(getattr(sys.modules[name], "__file__", None) or "").parent) == folder:
+                del sys.modules[name]
+    return module
 
 
 def blame(error: BaseException, what: str, files: list[str]) -> Problem:

@@ -33,7 +33,7 @@ def rounded(scenario: Scenario, plan: Plan) -> Plan:
         charge=power(plan.charge),
         discharge=power(plan.discharge),
         energy=_carried(plan.energy, cars)
-        if scenario.config.model.blocks
+        if scenario.config.model.blocks or scenario.config.model.file
         else plan.energy,  # only a total sums it
         station_power=_carried(plan.station_power, stations),
         holds={key: _carried(values, cars) for key, values in plan.holds.items()},

@@ -12,12 +12,16 @@ from v2gpyomo.results.verification.replay import RULES, TOLERANCE, Breach, breac
 from v2gpyomo.scenario.scenario import Scenario
 
 
-def verify(scenario: Scenario | str | Path, result: Result | str | Path) -> list[Breach]:
+def verify(
+    scenario: Scenario | str | Path, result: Result | str | Path, model: str | Path | None = None
+) -> list[Breach]:
     """Every rule of the scenario that the result breaks, and every figure in it that is not true.
+
+    model: the model file that it was solved with, as for `solve`.
 
     An empty list means a valid schedule. A folder that cannot be read is an InputError.
     """
-    scenario = with_options(scenario, {})
+    scenario = with_options(scenario, {"model": model})
     found: list[Breach] = []
     if isinstance(result, Result):
         plan, summary = result.plan, result.summary

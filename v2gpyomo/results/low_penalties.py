@@ -67,14 +67,14 @@ def _costs_more(scenario: Scenario, avoidable: np.ndarray) -> np.ndarray:
 def _forced_by_rules(scenario: Scenario) -> bool:
     """Whether no price outbids a penalty, so that it can only be a user's rule which keeps the cars short."""
     config, model = scenario.config, scenario.config.model
-    if not (model.blocks or model.replace):
+    if not (model.blocks or model.replace or model.file):
         return False
-    from v2gpyomo.formulation.compose import formulate  # only this needs Pyomo
+    from v2gpyomo.formulation.checks import formulation_of  # only this needs Pyomo
     from v2gpyomo.model.declare import with_role
 
     priced = {
         side.owner[term.local_name].name
-        for side in formulate(config).sides
+        for side in formulation_of(config).sides
         for term in with_role(side.model, "cost")
     }
     dearest = max(scenario.station_profiles(column).max() for column in ("buy_price", "sell_price"))

@@ -196,6 +196,7 @@ def anchored(keys: dict[str, Any], folder: Path) -> dict[str, Any]:
     files, series, model = (table(keys, name) for name in ("files", "series", "model"))
     places = [
         (keys, "extends"),
+        (model, "file"),
         *((files, name) for name in files),
         *((table(series, n), "file") for n in series),
     ]

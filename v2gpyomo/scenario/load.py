@@ -78,7 +78,7 @@ def assemble(
     config, problems, faulty = (memory.config, [], set()) if memory.config else validate(keys)
     inputs = Inputs(config, memory.folders, problems, list(memory.notes), list(memory.paths), layers)
     # With a fault in [model], the user's own terms would count as unknown.
-    if checks and not memory.config and not faulty & {"model", "model.blocks", "model.replace"}:
+    if checks and not memory.config and not faulty & {"model", "model.blocks", "model.replace", "model.file"}:
         inputs.problems += checks.config_problems(config)
     blocks = checks.block_columns(config) if checks else None if own_blocks(config) else BlockColumns()
     grid = None

@@ -26,6 +26,10 @@ class ModelOptions(Section):
         default={}, description="A built-in block's name, and yours to take its place."
     )
     drop: list[str] = Field(default=[], description="Names of built-in blocks to leave out.")
+    file: str | None = Field(
+        default=None,
+        description="An edited copy of a file in `models/`, to solve in the built-in model's place.",
+    )
 
 
 class AdmmOptions(Section):

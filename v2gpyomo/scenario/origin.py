@@ -63,7 +63,7 @@ class Origin:
 
 
 def own_blocks(config: Config) -> list[Any]:
-    return [*config.model.blocks, *config.model.replace.values()]
+    return [*config.model.blocks, *config.model.replace.values(), *filter(None, [config.model.file])]
 
 
 def _same(before: np.ndarray | None, now: Any) -> bool:

@@ -60,6 +60,8 @@ def _keys(scenario: Scenario, folder: Path) -> dict[str, Any]:
     model, copies = keys["model"], _BlockFiles(folder)
     if "blocks" in model:
         model["blocks"] = [copies.reference(block) for block in model["blocks"]]
+    if "file" in model:
+        model["file"] = copies.reference(f"{model['file']}:model").removesuffix(":model")
     if "replace" in model:
         model["replace"] = {name: copies.reference(block) for name, block in model["replace"].items()}
     return _plain({name: value for name, value in keys.items() if value != {}}) | {"format": {"decimal": "."}}

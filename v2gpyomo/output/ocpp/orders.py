@@ -46,5 +46,7 @@ def _refuse_invalid(result: Result) -> None:
             'a relaxation is no schedule that chargers can run. Solve with complementarity "auto".'
         )
     # A folder keeps users' blocks by name only, so a changed model cannot be replayed from it.
-    if not (model.blocks or model.replace or model.drop) and (found := breaches(scenario, result.plan)):
+    if not (model.blocks or model.replace or model.drop or model.file) and (
+        found := breaches(scenario, result.plan)
+    ):
         raise InputError(f"the schedule is not valid: {found[0]}. Solve the scenario again.")

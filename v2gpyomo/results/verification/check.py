@@ -34,6 +34,10 @@ def check(scenario: Scenario, plan: Plan) -> Verdict:
 def check_all(scenario: Scenario, plans: list[Plan]) -> list[Verdict]:
     """Several plans at once, since users' blocks are dear to build."""
     options = scenario.config.model
+    if options.file:
+        from v2gpyomo.results.verification.edited_models import check_by_file
+
+        return check_by_file(scenario, plans)
     if not (options.blocks or options.replace or options.drop):
         return [_verdict(scenario, plan, frozenset()) for plan in plans]
     from v2gpyomo.results.verification.own_blocks import evaluate  # only this needs Pyomo

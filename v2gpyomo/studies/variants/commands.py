@@ -75,6 +75,8 @@ def split(keys: Mapping[str, Any]) -> tuple[Command, dict[str, Any]]:
                 overrides[key] = value
         elif option in own:
             options[option], fault = value, _value_fault(option, value, own[option])
+        elif option == "model":
+            overrides["model.file"] = value
         elif option in tables:
             overrides[f"{tables[option]}.{option}{dot}{rest}"] = value
         else:

@@ -153,7 +153,7 @@ def _build_own_blocks_once(scenario: "Scenario", scratch: Path) -> None:
     from v2gpyomo.studies.variants.fingerprint import digest
 
     model = scenario.config.model
-    built = scratch / digest([model.blocks, model.replace, model.drop])
-    if (model.blocks or model.replace or model.drop) and not built.exists():
+    built = scratch / digest([model.blocks, model.replace, model.drop, model.file])
+    if (model.blocks or model.replace or model.drop or model.file) and not built.exists():
         built.touch()
-        compile_fleet(scenario)
+        (v2gpyomo.build if model.file else compile_fleet)(scenario)

@@ -119,7 +119,9 @@ def _methods(splitting: Splitting, options: SolveOptions, steps: int) -> tuple[S
         return options.model_copy(update={"method": "monolithic"}), f"admm cannot solve it: {why}.", False
     ties = ", ".join(dict.fromkeys(splitting.ties))
     note = f"Every method can solve it{f'; stations are tied by {ties}' * bool(ties)}."
-    if len(splitting.ties) > _TIES_PER_STEP * steps and options.method != "admm":
+    hard = splitting.ties_integers or len(splitting.ties) > _TIES_PER_STEP * steps
+    note += " With so many ties, or integers in them, admm may leave a gap." * hard
+    if hard and options.method != "admm":
         return options.model_copy(update={"method": "monolithic"}), note, False
     return options, note, True
 

@@ -30,11 +30,6 @@ def config_problems(config: Config) -> list[Problem]:
 
 
 def checked_formulation(scenario: Scenario) -> Formulation:
-    if scenario.config.model.file:
-        raise InputError(
-            "only solve, verify, build and export take a model file. For anything else, state the edits as "
-            "blocks under [model] blocks, drop and replace."
-        )
     formulation = formulate(scenario)
     if problems := list(key_problems(formulation, scenario.config)):
         raise InputError(problems)

@@ -197,6 +197,11 @@ def compose_stations(blocks: Iterable[Block], altered: Iterable[str]) -> Composi
 def _choose(config: Config) -> tuple[list[Block], set[str]]:
     """The blocks in force, in order, and the built-in ones that were dropped or replaced."""
     options = config.model
+    if options.file:
+        raise InputError(
+            "only solve, verify, build and export take a model file. For anything else, state the edits as "
+            "blocks under [model] blocks, drop and replace."
+        )
     problems: list[Problem] = []
 
     def find(reference: Any, *key: str) -> list[Block]:

@@ -57,6 +57,7 @@ class Splitting:
         self.groups = well_mixed(scenario, station_groups(scenario))
         self.obstacle = ""  # what ties stations together other than by a sum
         self.ties: list[str] = []  # for each row that sums over stations, its constraint's name
+        self.ties_integers = False
         cars, stations = scenario.vehicles.index, scenario.stations.index
         self._sides = [
             _Side(model, list(cars[group.vehicles]), list(stations[group.stations]))
@@ -135,6 +136,7 @@ class Splitting:
             self.obstacle = self.obstacle or f"{row.name} spans stations and is not linear"
             return
         pairs = list(zip(terms.linear_vars, terms.linear_coefs, strict=True))
+        self.ties_integers |= any(each.is_integer() for each in terms.linear_vars)
         total = self._spare.sums.add()
         self._sides[_FLEET].variables.append(total)
         self._add_entry(

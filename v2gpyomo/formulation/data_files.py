@@ -21,7 +21,7 @@ RESERVE_BLOCKS = (*(each.__name__ for each in blocks.HOLDS), "reserve_market")
 NEWER = {
     "curtailable": ("curtailment",),
     "region_most": ("region_meters", "regions"),
-    "capacity_price": RESERVE_BLOCKS,
+    "injects": RESERVE_BLOCKS,
     "due": ("later_trips",),
 }
 _SIGNS = ("*", ".", ":", ":=", "(tr)")  # Pyomo takes these for its own, even in quotes
@@ -99,7 +99,7 @@ def fit_data(data: Any, model: pyo.Block) -> Any:
             given[renamed] = given.pop(name)
     for sign, needed in NEWER.items():
         if composition.renamed.get(sign, sign) not in given:
-            if sign in ("capacity_price", "due"):
+            if sign in ("injects", "due"):
                 remove_blocks(model, [name for name in needed if composition.has(name)])
         elif model.listing.edition == 1 and model.component(sign) is None:
             raise InputError(

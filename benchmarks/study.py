@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 import v2gpyomo
-from benchmarks.markdown import machine, table
+from benchmarks.markdown import DOCS, machine, rewrite, table
 from benchmarks.process import DONE, Measured, run_limited
 
 _LIMITS = 1_800, 16  # seconds and GB
@@ -21,11 +21,15 @@ def main(arguments: Sequence[str] | None = None) -> None:
     parser = argparse.ArgumentParser("python -m benchmarks.study", description=__doc__)
     parser.add_argument("--cars", type=int, default=1_440, help="default: %(default)s")
     parser.add_argument("--variants", type=int, default=12, help="default: %(default)s")
+    parser.add_argument("--docs", action="store_true", help="write the table into docs/studies.md")
     options = parser.parse_args(arguments)
+    setting = f"{machine()}\n\n{options.variants} price variants of {options.cars:,} synthetic cars."
     with tempfile.TemporaryDirectory() as scratch:
         rows = measure(Path(scratch), options.cars, options.variants)
-    print(f"{machine()}\n\n{options.variants} price variants of {options.cars:,} synthetic cars.\n")
-    print(table(("Way", "Seconds", "Over separate commands", "Peak memory, GB"), rows))
+    text = f"{setting}\n\n" + table(("Way", "Seconds", "Over separate commands", "Peak memory, GB"), rows)
+    print(text)
+    if options.docs:
+        rewrite(DOCS / "studies.md", {"speed": text})
 
 
 def measure(scratch: Path, cars: int, variants: int) -> list[list[str]]:

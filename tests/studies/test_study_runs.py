@@ -179,3 +179,5 @@ def test_cars_keeps_the_first_cars_with_their_bookings_and_stations(tmp_path):
     assert study.comparison["cars"].tolist() == [1, 2]
     with pytest.raises(v2gpyomo.InputError, match=r"line 3: cars is 3, .* 2 cars"):
         run(write_study(tmp_path, "[vary]\ncars = [1, 3]"))
+    with pytest.raises(v2gpyomo.InputError, match='Did you mean "cars"'):
+        run(write_study(tmp_path, "[vary]\ncar = [1, 2]"))

@@ -8,9 +8,12 @@ from typing import Any, NamedTuple
 
 import v2gpyomo
 from v2gpyomo.errors import InputError, Problem, did_you_mean
+from v2gpyomo.scenario.columns import TABLES
+from v2gpyomo.scenario.config import Config
 from v2gpyomo.scenario.options import FlexOptions, SolveOptions
 from v2gpyomo.scenario.scenario import Scenario
 from v2gpyomo.studies.variants.definition import is_list
+from v2gpyomo.studies.variants.fleet_size import CARS
 
 OPTION = "options."
 # The exported names of the function that runs a command, and of the one that reads its folder.
@@ -71,6 +74,8 @@ def split(keys: Mapping[str, Any]) -> tuple[Command, dict[str, Any]]:
         if not key.startswith(OPTION):
             if option in own:
                 fault = f'"{key}" is an option of {name}. Write "{OPTION}{key}".'
+            elif hint := _meant_own_key(key):
+                fault = f'"{key}" is not a known key.{hint}'
             elif key not in ("base", "command"):
                 overrides[key] = value
         elif option in own:
@@ -91,6 +96,13 @@ def split(keys: Mapping[str, Any]) -> tuple[Command, dict[str, Any]]:
     if problems:
         raise InputError(problems)
     return Command(name, options), overrides
+
+
+def _meant_own_key(key: str) -> str:
+    """A scenario's own message would not know the keys that only a study has."""
+    own = ("base", "command", CARS)
+    known = "." in key or key in (*own, *Config.model_fields, *TABLES)
+    return "" if known else did_you_mean(key, own)
 
 
 def _function(command: str) -> Callable[..., Any]:

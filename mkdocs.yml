@@ -30,11 +30,13 @@ nav:
       - cluster.md
   - Answers:
       - results.md
+      - studies.md
       - flexibility.md
       - operation.md
       - ocpp.md
   - Evidence:
       - benchmarks.md
       - paper.md
+  - python.md
   - api.md
   - architecture.md

@@ -57,11 +57,12 @@ def _panel(at: int) -> str:
 
 
 def _runs(comparison: Comparison) -> Spec:
-    table, traces, axes = comparison.headlines, [], {}
+    table, axes = comparison.headlines, {}
+    traces: list[Spec] = []
     for at, measure in enumerate(table):
         values, panel = table[measure], {"xaxis": f"x{_panel(at)}"}
         amounts = ["" if pd.isna(each) else wording.amount(each, HEADLINES[measure][1]) for each in values]
-        bars = {"type": "bar", "orientation": "h", "marker": {"color": _COLOURS[at % len(_COLOURS)]}}
+        bars: Spec = {"type": "bar", "orientation": "h", "marker": {"color": _COLOURS[at % len(_COLOURS)]}}
         # Always to the right: a label to the left of a negative bar would be cut off, and lose its sign.
         labels = {"type": "scatter", "mode": "text", "textposition": "middle right", "cliponaxis": False}
         ends = {"x": _numbers(values.clip(lower=0)), "y0": 0, "dy": 1, "text": [f" {a}" for a in amounts]}

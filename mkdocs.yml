@@ -25,6 +25,7 @@ nav:
       - sites.md
       - mathematics.md
       - own-blocks.md
+      - model-files.md
       - methods.md
       - solvers.md
       - cluster.md

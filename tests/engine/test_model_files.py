@@ -78,14 +78,17 @@ EDITS = {
         -4,
     ),
     "a total": (
-        "@total(model, model.instants)\ndef stock(m, t):\n    return sum(m.energy[v, t] for v in m.vehicles)\n"
+        "@total(model, model.instants)\ndef stock(m, t):\n    return sum(m.energy[:, t])\n"
         + row("", "m: m.stock[1] <= 45"),
         -2,
     ),
     "another objective": (OBJECTIVE.format("-m.energy['a', 2] - m.energy['b', 1]"), -70),
     "a longer objective": (OBJECTIVE.format("m.total_cost.expr + 0.1 * sum(m.charge.values())"), -6),
     "a budget": (row("", "m: m.total_cost.expr >= -5"), -5),
-    "a fixed entry": ("def pyomo_modify_instance(instance, **_):\n    instance.discharge['a', 1].fix(1)", -4.4),
+    "a fixed entry": (
+        "def pyomo_modify_instance(instance, **_):\n    instance.discharge['a', 1].fix(1)",
+        -4.4,
+    ),
     "a bound": ("model.discharge.setub(5)", -4),
     "an action": ("model.act = pyo.BuildAction(rule=lambda m: m.charge.setub(1))", -0.8),
 }
@@ -101,10 +104,14 @@ def test_an_edit_takes_effect_in_both_methods_and_in_plain_pyomo(tmp_path, data,
     below, optimum = EDITS[name]
     file = copy(tmp_path, below)
     scenario = two_cars(model={"file": file})
-    for method in ("monolithic", "admm")[: 1 if name == "binaries" else 2]:  # admm only rounds shared integers
+    for method in ("monolithic", "admm")[
+        : 1 if name == "binaries" else 2
+    ]:  # admm only rounds shared integers
         result = v2gpyomo.solve(scenario, method=method, gap=1e-4)
         assert (result.method, result.objective) == (method, near(optimum, 2e-3))
     assert v2gpyomo.verify(scenario, result) == []
+    if name == "a total":
+        assert list(result.plan.tables["stock"]) == [near(level, 1e-2) for level in (40, 45, 40)]
     if name not in ("a square", "a fixed entry"):
         instance = runpy.run_path(file)["model"].create_instance(str(data))
         assert pyo.SolverFactory("highs").solve(instance).problem.upper_bound == near(optimum)
@@ -120,8 +127,16 @@ CAP = "def cap(model):\n    " + FLEET_SUM
         (("    blocks.energy_cost,", ""), "", 0),
         (("blocks.horizon,", "blocks.power_balance, blocks.energy_cost, blocks.horizon,"), "", -8),
         (("blocks.terminal,", "blocks.terminal, cap,"), CAP, -4),
-        (("blocks.terminal,", "terminal,"), "def terminal(model):\n    " + row("vehicles", "m, v: m.energy[v, 2] >= 15"), -9),
-        (("blocks.terminal,", "blocks.terminal, load,"), "def load(model):\n    power(model)(lambda m, s, t: 1)", -6.8),
+        (
+            ("blocks.terminal,", "terminal,"),
+            "def terminal(model):\n    " + row("vehicles", "m, v: m.energy[v, 2] >= 15"),
+            -9,
+        ),
+        (
+            ("blocks.terminal,", "blocks.terminal, load,"),
+            "def load(model):\n    power(model)(lambda m, s, t: 1)",
+            -6.8,
+        ),
     ],
 )
 def test_the_list_can_be_changed(tmp_path, swap, above, optimum):
@@ -201,11 +216,15 @@ def test_the_scenarios_own_blocks_keep_their_meaning(tmp_path):
     assert result.objective == near(-2.4)
 
 
-@pytest.mark.parametrize("file", [MODELS / "monolithic.py", RELEASED / "monolithic.py", RELEASED / "station_taylor.py"])
+@pytest.mark.parametrize(
+    "file", [MODELS / "monolithic.py", RELEASED / "monolithic.py", RELEASED / "station_taylor.py"]
+)
 @pytest.mark.parametrize("name", ["region-feeder", "reserve-one-car"])
 def test_regions_and_reserve_hold_in_old_and_new_files(name, file):
     result = v2gpyomo.solve(CASES / name, model=file)
-    assert result.objective == near(json.loads((CASES / name / "expected.json").read_text())["objective"], 2e-3)
+    assert result.objective == near(
+        json.loads((CASES / name / "expected.json").read_text())["objective"], 2e-3
+    )
     assert v2gpyomo.verify(CASES / name, result) == []
 
 

@@ -71,8 +71,8 @@ def _pyomo_data(scenario: Scenario, station: str | None) -> Iterator[str]:
         )
     if config.model.blocks or config.model.replace or config.model.drop:
         raise InputError(
-            "a .dat file holds data, not the scenario's blocks, replace and drop, so it would give another "
-            "problem. Export to .lp or .mps, or move those to a copy of models/monolithic.py and give --model."
+            "a .dat file holds no blocks, replace or drop, so this scenario's data would give another "
+            "problem. Export to .lp or .mps, or move those to a copy of monolithic.py and give --model."
         )
     own = _own_data(scenario, station) if config.model.file else []
     if config.model.file:

@@ -17,9 +17,11 @@ from v2gpyomo.engine.core import Engine, Progress, explained
 from v2gpyomo.engine.editing import Origin, build_from_file
 from v2gpyomo.engine.integers.subproblem import InfeasibleError
 from v2gpyomo.errors import InputError, SolveError
+from v2gpyomo.formulation.adapting import unknown_id_warnings
 from v2gpyomo.formulation.compose import Composition
 from v2gpyomo.formulation.concrete import objective_of, stations_of, with_idle_terms
 from v2gpyomo.formulation.data import read_data
+from v2gpyomo.formulation.expressions import value_of
 from v2gpyomo.formulation.loading import with_options
 from v2gpyomo.formulation.support import require_supported
 from v2gpyomo.model import pyo
@@ -32,7 +34,6 @@ from v2gpyomo.results.verification.edited_models import (
     load_plan,
     model_breaches,
     stored_as,
-    value_of,
 )
 from v2gpyomo.results.verification.replay import Breach
 from v2gpyomo.scenario.groups import Group
@@ -176,6 +177,12 @@ def _warnings(model: pyo.Block, result: Result, departures: Callable[[Plan], lis
     warnings, file = [], model.origin.file
     if any(each.sense == pyo.maximize for each in model.component_data_objects(pyo.Objective, active=True)):
         warnings.append("The objective is maximised, so the result states its negative as the cost.")
+    if file:
+        station, ids = file.formulation.station, {"vehicles": model.vehicles, "stations": model.stations}
+        warnings += [
+            *station.warnings,
+            *unknown_id_warnings(station.model, {k: list(v) for k, v in ids.items()}),
+        ]
     if file and (left_out := file.changes["leaves out"]):
         warnings.append(f"{file.name} leaves out what the scenario would use: {', '.join(left_out)}.")
     if result.status != "relaxed" and (found := departures(result.plan)):

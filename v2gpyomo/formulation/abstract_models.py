@@ -46,9 +46,10 @@ def abstract_model(*blocks: BlockFunction, edition: int = 1) -> pyo.AbstractMode
     balance = describe(built_in.fleet_balance)
     composition = compose(
         in_order(each for each in listed if each != balance),
-        start=lambda: Composition(stations_only(ListedModel()) if one_station else ListedModel()),
+        start=lambda: Composition(stations_only(pyo.AbstractModel()) if one_station else pyo.AbstractModel()),
     )
     model = composition.model
+    model.__class__, model.solutions = ListedModel, _Solutions(model)
     for total in () if one_station else totals_of(model):
         if balance in listed or total.name != "fleet_power":
             declare_reading(model, total)
@@ -59,7 +60,9 @@ def abstract_model(*blocks: BlockFunction, edition: int = 1) -> pyo.AbstractMode
     for name, component in model.component_map().items():
         component.listed_as = name
         if component.ctype in _DEFERRED and component.is_indexed():
-            vars(component).update({each: partial(_defer, component, each) for each in _DEFERRED[component.ctype]})
+            vars(component).update(
+                {each: partial(_defer, component, each) for each in _DEFERRED[component.ctype]}
+            )
     model.listed_roles = {
         term.local_name: role for role in ("cost", "power") for term in with_role(model, role)
     }
@@ -72,12 +75,8 @@ def abstract_model(*blocks: BlockFunction, edition: int = 1) -> pyo.AbstractMode
 class ListedModel(pyo.AbstractModel):
     """Where plain Pyomo would let an edit pass without effect, it takes effect here, or is an error."""
 
-    def __init__(self, *arguments: Any, **options: Any) -> None:
-        super().__init__(*arguments, **options)
-        self.solutions = _Solutions(self)
-
     def del_component(self, component: Any) -> None:
-        if isinstance(component, str) and self.component(component) is None and hasattr(self, "listing"):
+        if isinstance(component, str) and self.component(component) is None:
             raise ValueError(
                 f'there is no component "{component}".{did_you_mean(component, self.component_map())}'
             )
@@ -107,12 +106,11 @@ def _defer(component: Any, method: str, *given: Any, **named: Any) -> None:
 def _drop_idle_squares(instance: pyo.Block) -> None:
     """A square with a weight of 0 would keep a linear problem from a linear solver."""
     for term in with_role(instance, "cost"):
-        for part in term.values():
-            if part.polynomial_degree() == 2:
-                terms = generate_standard_repn(part, compute_values=False)
-                if all(isinstance(each, int | float) and each == 0 for each in terms.quadratic_coefs):
-                    terms.quadratic_coefs = terms.quadratic_vars = ()
-                    part.set_value(terms.to_expression())
+        for part in term.values() if "**" in str(next((each.expr for each in term.values()), "")) else ():
+            terms = generate_standard_repn(part, compute_values=False)
+            if all(isinstance(each, int | float) and each == 0 for each in terms.quadratic_coefs):
+                terms.quadratic_coefs = terms.quadratic_vars = ()
+                part.set_value(terms.to_expression())
 
 
 class _Solutions(ModelSolutions):

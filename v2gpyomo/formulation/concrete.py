@@ -174,9 +174,9 @@ def _require_same_meaning(file: ModelFile) -> None:
     if differ := apart ^ set(_statements(instantiate(station, data), names)):
         name = min(differ)[0]
         raise InputError(
-            f'the scenario\'s block "{station.owner[name].name}" sees one station at a time, but in {file.name} '
-            f'"{name}" would span the fleet. Edit a copy of station_integer.py instead, or index it by '
-            "model.stations and list the block in the file."
+            f'the scenario\'s block "{station.owner[name].name}" sees one station at a time, but in '
+            f'{file.name} "{name}" would span the fleet. Edit a copy of station_integer.py instead, '
+            "or index it by model.stations and list the block in the file."
         )
 
 

@@ -8,6 +8,7 @@ from typing import Any
 
 from v2gpyomo import blocks
 from v2gpyomo.formulation.compose import Composition, is_built_in
+from v2gpyomo.formulation.edits import reorder
 from v2gpyomo.model import pyo
 from v2gpyomo.model.declare import Block, with_role
 from v2gpyomo.model.totals import declare_reading, totals_of
@@ -115,11 +116,7 @@ def _construct_in_order(model: pyo.Block, listed: list[str]) -> None:
         elif name in present:
             visited.add(name)
             order[name] = None
-    if list(order) != list(present):
-        for component in present.values():
-            model.del_component(component)
-        for name in order:
-            model.add_component(name, present[name])
+    reorder(model, order)
 
 
 def names_in(component: Any) -> Iterator[str]:

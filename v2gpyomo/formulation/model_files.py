@@ -1,35 +1,26 @@
 """A user's edited copy of a file in models/, run for a scenario."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field, replace
-from io import StringIO
+from dataclasses import dataclass, replace
 from pathlib import Path
 from types import FunctionType
 from typing import Any, NoReturn
 
-from pyomo.common.log import LoggingIntercept
-
-from v2gpyomo import blocks as built_in
-from v2gpyomo.blocks import coordination
 from v2gpyomo.errors import InputError, Problem
 from v2gpyomo.formulation.abstract_models import ListedModel, choosing
-from v2gpyomo.formulation.compose import Composition, Formulation, _choose, formulate, is_built_in
-from v2gpyomo.formulation.data_files import NEWER, RESERVE_BLOCKS
-from v2gpyomo.formulation.listing import ORDER, as_listed, in_order, names_in, remove_blocks, settle
+from v2gpyomo.formulation.adapting import adapt
+from v2gpyomo.formulation.compose import Composition, Formulation, formulate, is_built_in
+from v2gpyomo.formulation.data_files import RESERVE_BLOCKS
+from v2gpyomo.formulation.list_choice import EDITS, PENALTIES, Choice
+from v2gpyomo.formulation.listing import as_listed, code_of, names_in, remove_blocks, settle
 from v2gpyomo.formulation.references import blame, run_file
 from v2gpyomo.model import pyo
-from v2gpyomo.model.declare import Block, describe
+from v2gpyomo.model.declare import Block
 from v2gpyomo.scenario.config import Config
 from v2gpyomo.scenario.scenario import Scenario
 
-EDITS = "model_edits"  # the block that the lines below the list count as
-_PENALTIES = {
-    coordination.taylor_penalty: "taylor",
-    coordination.wang_penalty: "wang",
-    coordination.admm_penalty: "integer",
-}
-_NEWER_BLOCKS = {"battery_edges", *(name for names in NEWER.values() for name in names)}
-_FOR_THE_FLEET = {each.__name__ for each in (*built_in.TOTALS, *built_in.HOLDS)}
+# With these, any rule can change what a built-in block has declared.
+_MUTATORS = {"fix", "unfix", "setlb", "setub", "lb", "ub", "bounds", "domain", "deactivate", "set_value"}
 _IGNORED_HOOKS = ("pyomo_create_model", "pyomo_create_dataportal", "pyomo_create_modeldata")
 _ABSTRACT = (
     "The model is abstract here. Write a rule, or change single entries in a function "
@@ -49,7 +40,8 @@ class ModelFile:
     @property
     def reshapes(self) -> bool:
         """Whether a block that is there may mean something else than it says."""
-        return bool(self.changes["changes"] or self.modify_instance or self.formulation.station.scripted)
+        station = self.formulation.station
+        return bool(self.changes["changes"]) or station.reshaped or station.scripted
 
     def __str__(self) -> str:
         said = [f"{verb} {', '.join(names)}" for verb, names in self.changes.items() if names]
@@ -58,80 +50,10 @@ class ModelFile:
         return f"{self.name} states the model of {scope}. It {'; '.join(said) or 'has no edits'}."
 
 
-@dataclass
-class _Choice:
-    """From a file's list to the blocks in force for a scenario."""
-
-    source: Scenario | Config
-    plain: Scenario | Config = field(init=False)
-    needed: list[Block] = field(default_factory=list)  # by the scenario
-    strategy: str | None = None
-
-    def __call__(self, listed: list[Block], edition: int) -> tuple[list[Block], bool]:
-        source = self.source
-        config = source.config if isinstance(source, Scenario) else source
-        declares = [block.declare for block in listed]
-        self.strategy = next((name for block, name in _PENALTIES.items() if block in declares), None)
-        penalties = [block for block in listed if block.declare in _PENALTIES]
-        self.plain = _without(source, {block.name for block in listed if not is_built_in(block)})
-        chosen = _choose(self.plain.config if isinstance(self.plain, Scenario) else self.plain)[0]
-        self.needed = [block for block in chosen if self._applies(block) and not block.cut_for]
-        if self.strategy:
-            self._check_station_list(listed, penalties)
-            self.needed = [block for block in self.needed if block.level == "station"]
-        implied = (_NEWER_BLOCKS if edition == 1 else set()) | (_FOR_THE_FLEET if self.strategy else set())
-        implied |= {"exclusion"} if self.strategy in ("taylor", "wang") else set()
-        names = {block.name for block in listed}
-        added = [built_in.BUILT_IN[each.name] for each in self.needed if each.name in implied - names]
-        theirs = {block.name: block for block in chosen if not is_built_in(block)}
-        blocks = [
-            theirs[block.name] if is_built_in(block) and block.name in theirs else block
-            for block in in_order([*listed, *map(describe, added)])
-            if (block.name not in config.model.drop if is_built_in(block) else self._is_on(block, config))
-        ]
-        names = {block.name for block in blocks}
-        closing = ORDER[ORDER.index("power_balance") :]
-        at = next((at for at, block in enumerate(blocks) if block.name in closing), len(blocks))
-        own = [each for each in self.needed if not is_built_in(each) and each.name not in names]
-        blocks[at:at] = [block for block in own if block.name not in config.model.replace]
-        return blocks, bool(self.strategy)
-
-    def _applies(self, block: Block) -> bool:
-        return not (block.applies and isinstance(self.source, Scenario)) or bool(block.applies(self.source))
-
-    def _is_on(self, block: Block, config: Config) -> bool:
-        return config.objective.get(block.name) is not False and self._applies(block)
-
-    def _check_station_list(self, listed: list[Block], penalties: list[Block]) -> None:
-        if len(penalties) > 2 or describe(coordination.admm_penalty) not in penalties:
-            raise InputError(
-                "a station's file lists admm_penalty, and at most one of the other two penalties."
-            )
-        if spanning := [block.name for block in listed if block.level == "fleet"]:
-            raise InputError(
-                f'"{spanning[0]}" spans the fleet, so a station\'s file cannot list it. Name it in the '
-                "scenario, or edit monolithic.py."
-            )
-
-
-def _without(source: Scenario | Config, own: set[str]) -> Any:
-    """The scenario with no model file, and none of the tables that only the file's blocks read."""
-    config = source.config if isinstance(source, Scenario) else source
-    known = {
-        *built_in.BUILT_IN,
-        *(str(getattr(each, "__name__", each)).rpartition(":")[2] for each in config.model.blocks),
-    }
-    objective = {"energy_cost": False, **config.objective, **config.terms}
-    objective = {name: keys for name, keys in objective.items() if name not in {*own, EDITS} - known}
-    model = config.model.model_copy(update={"file": None})
-    config = config.model_copy(update={"objective": objective, "model": model})
-    return replace(source, config=config) if isinstance(source, Scenario) else config
-
-
 def read_model_file(source: Scenario | Config) -> ModelFile:
     """Run the file that `[model] file` names."""
     path = Path(str((source.config if isinstance(source, Scenario) else source).model.file))
-    choice = _Choice(source)
+    choice = Choice(source)
     try:
         model, names = _run(path, choice)
         return _as_edited(path, model, names, choice)
@@ -142,14 +64,14 @@ def read_model_file(source: Scenario | Config) -> ModelFile:
         ) from error
 
 
-def _run(path: Path, choice: _Choice) -> tuple[ListedModel, dict[str, Any]]:
+def _run(path: Path, choice: Choice) -> tuple[ListedModel, dict[str, Any]]:
     if not path.is_file():
         raise InputError(
             f'the model file "{path}" does not exist. `v2gpyomo examples DIR` writes them to DIR/models.'
         )
     token = choosing.set(choice)
     try:
-        with LoggingIntercept(StringIO(), "pyomo"):
+        with Composition.quietly():
             names = vars(run_file(str(path), path.read_bytes()))
     except InputError:
         raise
@@ -177,66 +99,57 @@ def _refuse(path: Path, message: str) -> NoReturn:
     raise InputError(Problem(message, path.name))
 
 
-def _as_edited(path: Path, model: ListedModel, names: dict[str, Any], choice: _Choice) -> ModelFile:
-    listed = model.listing.composition
+def _as_edited(path: Path, model: ListedModel, names: dict[str, Any], choice: Choice) -> ModelFile:
+    listed, hook = model.listing.composition, names.get("pyomo_modify_instance")
     changed = list(_changed(path, model))
     new = [name for name in model.component_map() if not as_listed(model, name)]
-    penalties = {block.name for block in listed.blocks if block.declare in _PENALTIES}
-    if any(listed.owner[name].name in penalties for name in changed) or (
-        model.component("sharing_cost") is not None and not penalties
-    ):
+    penalties = {block.name for block in listed.blocks if block.declare in PENALTIES}
+    copied = not penalties and all(model.component(name) is not None for name in ("sharing_cost", "rho"))
+    if copied or any(listed.owner[name].name in penalties for name in changed):
         _refuse(
             path,
             "it edits a penalty, but the methods set the penalties themselves. Tune them under [solve.admm], "
             "or take the steps by hand on the data from `v2gpyomo export --station`.",
         )
-    needed = {block.name for block in choice.needed}
-    mine = [*new, *(name for name, block in listed.owner.items() if not is_built_in(block))]
-    read = {
-        each
-        for name in mine
-        if as_listed(model, name) or name in new
-        for each in names_in(model.component(name))
-    }
-    wanted = {listed.owner[name].name for name in read & listed.owner.keys()} - {
-        *RESERVE_BLOCKS,
-        "later_trips",
-    }
-    if "pyomo_modify_instance" in names or "regions" in wanted or "region_meters" in wanted:
-        wanted |= {"regions", "region_meters"}
-    idle = {block.name for block in listed.blocks if is_built_in(block)} - needed - wanted
-    idle = (idle - {"fleet_meter", "fleet_balance"}) | penalties
+    mine = {*new, *(name for name, block in listed.owner.items() if not is_built_in(block))}
+    read = {each for name, one in model.component_map().items() if name in mine for each in names_in(one)}
+    read |= {name for code in code_of(hook, set()) for name in code.co_names}
+    idle = _idle_blocks(listed, choice, read) | penalties
     remove_blocks(model, idle)
+    for component in map(model.component, new):
+        if choice.strategy or component.ctype is pyo.Constraint:
+            adapt(component)
     settle(model)
 
     edits = Block(FunctionType(compile(path.read_bytes(), str(path), "exec"), {}), EDITS)
     owner = {
-        name: listed.owner[name] if as_listed(model, name) and name in listed.owner else edits
+        name: listed.owner.get(name, edits) if as_listed(model, name) else edits
         for name in model.component_map()
     }
     blocks = [block for block in listed.blocks if block.name not in idle]
     changed = [name for name in changed if listed.owner[name].name not in idle]
-    left_out = [
-        name for name in ORDER if name in needed - {block.name for block in blocks if is_built_in(block)}
-    ]
-    left_out = [
-        name
-        for name in left_out
-        if name not in {each.name for each in choice.needed if not is_built_in(each) and each in blocks}
-    ]
+    left_out = [each.name for each in choice.needed if is_built_in(each) and each not in blocks]
     altered = {*listed.altered, *left_out, *(listed.owner[name].name for name in changed)}
     station = Composition(model, [*blocks, edits], owner, altered, dict(listed.renamed))
+    station.warnings, station.reshaped = listed.warnings, listed.reshaped or bool(hook or read & _MUTATORS)
     own = [block.name for block in blocks if not is_built_in(block) and block not in choice.needed]
-    objective = not (as_listed(model, "total_cost") and model.total_cost.active)
     changes = {
         "leaves out": left_out,
         "changes": [*changed, *sorted(listed.altered)],
         "adds": [*own, *(name for name in new if name not in (*changed, "total_cost"))],
-        "replaces": ["the objective"] * objective,
+        "replaces": ["the objective"] * (not (as_listed(model, "total_cost") and model.total_cost.active)),
     }
     fleet = formulate(choice.plain).fleet if choice.strategy else None
-    hook = names.get("pyomo_modify_instance")
     return ModelFile(path.name, Formulation(station, fleet), choice.plain, choice.strategy, changes, hook)
+
+
+def _idle_blocks(listed: Composition, choice: Choice, read: set[str]) -> set[str]:
+    """The listed blocks that the scenario has no use for, and that no edit reads."""
+    wanted = {listed.owner[name].name for name in read & listed.owner.keys()}
+    wanted -= {*RESERVE_BLOCKS, "later_trips"}  # these have no data that makes them count for nothing
+    wanted |= {"region_meters"} if "regions" in wanted else set()
+    wanted |= {"fleet_meter", "fleet_balance", *(block.name for block in choice.needed)}
+    return {block.name for block in listed.blocks if is_built_in(block)} - wanted
 
 
 def _changed(path: Path, model: ListedModel) -> Iterator[str]:

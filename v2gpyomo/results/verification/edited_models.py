@@ -10,7 +10,9 @@ from pyomo.core.expr.numeric_expr import SumExpression
 from v2gpyomo.formulation.compose import is_built_in
 from v2gpyomo.formulation.concrete import instance_of_file, objective_of, stations_of
 from v2gpyomo.formulation.data import index_text
-from v2gpyomo.formulation.model_files import EDITS, ModelFile, read_model_file
+from v2gpyomo.formulation.expressions import value_of
+from v2gpyomo.formulation.list_choice import EDITS
+from v2gpyomo.formulation.model_files import ModelFile, read_model_file
 from v2gpyomo.model import pyo
 from v2gpyomo.model.declare import with_role
 from v2gpyomo.model.totals import totals_of
@@ -43,12 +45,11 @@ def readings(model: pyo.Block) -> Iterator[tuple[str, Any, Any, Any, Any]]:
         if variable is None or rows is None or not rows.active:
             continue
         for index, row in rows.items():
-            sides = (
-                row.expr.args if row.active and row.equality and index in share and index in variable else ()
-            )
-            if sides and {id(each) for each in sides} == {id(variable[index]), id(share[index])}:
-                if not variable[index].fixed:
-                    yield total.name, index, variable[index], row, share[index]
+            if not (row.active and row.equality and index in share and index in variable):
+                continue
+            intact = set(map(id, row.expr.args)) == {id(variable[index]), id(share[index])}
+            if intact and not variable[index].fixed:
+                yield total.name, index, variable[index], row, share[index]
 
 
 def load_plan(model: pyo.Block, scenario: Scenario, plan: Plan) -> list[str]:
@@ -82,11 +83,6 @@ def model_breaches(model: pyo.Block, scenario: Scenario, plan: Plan) -> list[Bre
     for component in model.component_objects((pyo.Var, pyo.Constraint), active=True):
         found += [] if component.is_reference() else faults(component)
     return [Breach("model", text) for text in found]
-
-
-def value_of(expression: Any) -> float:
-    value = pyo.value(expression, exception=False)
-    return nan if value is None else float(value)
 
 
 def summands(expression: Any) -> Iterator[Any]:
@@ -149,16 +145,17 @@ class FileJudge:
         terms = {name: sum(map(value_of, parts)) for name, parts in self.terms.items()}
         if not self.file.changes["replaces"]:  # a term with no entries, such as the shortfall without trips
             terms |= {name: 0.0 for name, cost in replayed.items() if name not in terms and cost == 0}
-        return Verdict(breaches, terms, self._tables())
+        return Verdict(breaches, terms, self._values().tables)
 
-    def _tables(self) -> dict:
+    def _values(self) -> OwnTables:
         tables, model = OwnTables(self.scenario), self.model
-        station, fleet = self.file.formulation.station, self.file.formulation.fleet
-        for side, homes in ((station, stations_of(model)), (fleet, [model])):
-            for home in homes if side else ():
-                names = [name for name, block in side.owner.items() if not is_built_in(block)]  # type: ignore[union-attr]
+        for side, homes in zip(self.file.formulation.sides, (stations_of(model), [model]), strict=False):
+            names = {name for name, block in side.owner.items() if not is_built_in(block)}
+            for home in homes:
                 tables.add(home, names, "" if home is model else home.index())
-        return tables.tables()
+            if homes[0] is model and side is self.file.formulation.station:  # totals are tabled from shares
+                tables.add(model, names & {each.share for each in totals_of(model)}, model.stations.first())
+        return tables
 
 
 def check_by_file(scenario: Scenario, plans: list[Plan]) -> list[Verdict]:

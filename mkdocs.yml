@@ -26,6 +26,7 @@ nav:
       - mathematics.md
       - own-blocks.md
       - model-files.md
+      - totals.md
       - methods.md
       - solvers.md
       - cluster.md

@@ -11,7 +11,7 @@ def battery_edges(model: pyo.AbstractModel) -> None:
     For any other car the bounds on `energy` say as much. The binary of `exclusion` tells the direction;
     a car that has none gets `filling`.
     """
-    if model.component("ceiling") is None:
+    if model.component("ceiling") is None or model.component("full_level") is None:
         return  # a block of the user's own sets the limits
     has_modes = model.component("charging") is not None
 

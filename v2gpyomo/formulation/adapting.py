@@ -119,7 +119,7 @@ def _narrow_values(component: Any) -> None:
 def _narrow_members(chosen: pyo.Set) -> None:
     """`Set(within=model.vehicles, initialize=[...])` holds those of the list that are at the station."""
     within, initial = _within(chosen), getattr(chosen._init_values, "_init", None)
-    if within is None or within.local_name not in _IDS or initial is None or not initial.constant():
+    if within is None or within.local_name not in _IDS or not hasattr(initial, "val"):  # a rule needs none
         return
     if isinstance(initial.val, pyo.Component):
         return

@@ -7,8 +7,8 @@ from typing import Any
 
 from v2gpyomo import blocks as built_in
 from v2gpyomo.errors import InputError, Problem, did_you_mean
-from v2gpyomo.formulation.composition import MIRROR, Composition, NameTakenError, is_built_in
-from v2gpyomo.formulation.giving_way import FIRST_BLOCKS
+from v2gpyomo.formulation.composition import MIRROR, Composition, is_built_in
+from v2gpyomo.formulation.giving_way import FIRST_BLOCKS, NameTakenError
 from v2gpyomo.formulation.references import resolve
 from v2gpyomo.model import pyo
 from v2gpyomo.model.declare import Block, BlockFunction, describe, with_role
@@ -82,13 +82,15 @@ def _mirror(total: Total, station: Composition, fleet: Composition) -> None:
     sets = list(share.index_set().subsets()) if share.is_indexed() else []
     if total.keyed:
         sets[0] = station.model.component(total.keys)
+    usual = {aside: name for name, aside in station.renamed.items()}
     for at, original in enumerate(sets):
         name = original.local_name
-        if not (name in fleet.owner and name in station.owner):
-            name = name if hasattr(original, "source") else f"{total.name}_index_{at}"
+        name = usual.get(name, name) if name in station.owner else f"{total.name}_index_{at}"
+        if model.component(name) is None:
             model.add_component(name, _same_members(original, station))
         sets[at] = model.component(name)
     model.add_component(total.name, pyo.Var(*sets, doc=share.doc))
+    fleet.totals.append(total.name)
     fleet.owner |= {name: MIRROR for name in model.component_map() if name not in fleet.owner}
 
 
@@ -160,7 +162,7 @@ def compose(
     blocks: Iterable[Block], altered: Iterable[str] = (), start: Callable[[], Composition] = Composition
 ) -> Composition:
     blocks, altered = list(blocks), set(altered)
-    renamed: dict[str, str] = {}
+    taken: list[str] = []
 
     @cache
     def later() -> Mapping[str, Any]:
@@ -172,13 +174,13 @@ def compose(
     while True:
         composition = start()
         composition.later = later
-        composition.altered, composition.renamed = set(altered), dict(renamed)
+        composition.altered = set(altered)
+        composition.give_way(taken)
         try:
             for block in blocks:
                 composition.add(block)
-        except NameTakenError as taken:
-            (name,) = taken.args
-            renamed[name] = f"built_in_{name}"
+        except NameTakenError as clash:
+            taken += clash.args
             continue
         if void := [block for block in composition.blocks if not composition.holds(block)]:
             blocks = [

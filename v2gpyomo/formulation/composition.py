@@ -2,7 +2,7 @@
 
 import logging
 import traceback
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from itertools import takewhile
@@ -13,7 +13,13 @@ from v2gpyomo import blocks as built_in
 from v2gpyomo.errors import InputError, did_you_mean
 from v2gpyomo.formulation.adapting import adapt
 from v2gpyomo.formulation.edits import Line, names_in_rule, recording, reorder
-from v2gpyomo.formulation.giving_way import FIRST_NAMES, Renamed
+from v2gpyomo.formulation.giving_way import (
+    FIRST_NAMES,
+    NameTakenError,
+    Renamed,
+    declared_twice,
+    stepped_aside,
+)
 from v2gpyomo.formulation.references import blame
 from v2gpyomo.model import pyo
 from v2gpyomo.model.declare import Block, describe
@@ -31,10 +37,6 @@ _HINTS = {
 MIRROR = describe(built_in.fleet_balance)  # the owner of the totals in the fleet's model
 
 
-class NameTakenError(Exception):
-    """A user's block and a built-in one declare a name that the built-in one can give up."""
-
-
 @dataclass
 class Composition:
     """An abstract model, and which block declared each of its components."""
@@ -48,6 +50,7 @@ class Composition:
     lines: dict[str, Line] = field(default_factory=dict)  # where users' components are declared
     warnings: list[str] = field(default_factory=list)
     reshaped: bool = False  # a user has removed or replaced a built-in variable, set or value
+    totals: list[str] = field(default_factory=list)  # those that the fleet's model sees
     _to_remove: dict[str, tuple[Block, Line]] = field(default_factory=dict)  # once they are declared
     _replaced: dict[str, list[str]] = field(default_factory=dict)  # and the names that came before each
 
@@ -73,7 +76,12 @@ class Composition:
         for name in aside:
             model.del_component(name)
         before = dict(model.component_map())
-        block.declare(Renamed(model, self.renamed) if self.renamed else model)
+        try:
+            block.declare(Renamed(model, self.renamed) if self.renamed else model)
+        except RuntimeError as error:
+            if name := declared_twice(error):
+                self._clash(name, block)
+            raise
         for name, component in before.items():
             if model.component(name) is not component:
                 self._clash(name, block)
@@ -96,8 +104,14 @@ class Composition:
             taken = {*self.owner, *self.renamed}
             return {name: each for name, each in self.later().items() if name not in taken}
 
-        with recording(model, later) as edits:
+        def newer(name: str) -> bool:
+            built_in = is_built_in(self.owner[name]) if name in self.owner else name in later()
+            return built_in and self._can_give_way(name)
+
+        with recording(model, later, newer) as edits:
             block.declare(model)
+        if taken := [name for name in edits.declared if name not in edits.removed and newer(name)]:
+            raise NameTakenError(*taken)
         for at, (name, component) in enumerate(before.items()):
             now = model.component(name)
             if now is component and name not in edits.rewritten:
@@ -120,10 +134,24 @@ class Composition:
         harmless = component.ctype is pyo.Constraint or getattr(component, "role", None) == "cost"
         self.reshaped |= is_built_in(block) and not harmless
 
+    def give_way(self, names: Iterable[str]) -> None:
+        """Before any block is added: the built-in components of these names take others."""
+        self.renamed = {name: stepped_aside(name) for name in names}
+        order = [self.renamed.get(name, name) for name in self.model.component_map()]
+        for name in self.renamed.keys() & self.owner.keys():  # the sets of the totals, on the fleet's side
+            component = self.model.component(name)
+            self.model.del_component(name)
+            self.model.add_component(self.renamed[name], component)
+            self.owner[self.renamed[name]] = self.owner.pop(name)
+        if self.renamed:
+            reorder(self.model, order)
+
+    def _can_give_way(self, name: str) -> bool:
+        return not (name in {*FIRST_NAMES, *self.renamed.values(), *self.totals} or self._of_a_total(name))
+
     def _clash(self, name: str, block: Block) -> NoReturn:
         first = self.owner[name]
-        fixed = name in {*FIRST_NAMES, *self.renamed.values()} or first is MIRROR or self._of_a_total(name)
-        if is_built_in(first) != is_built_in(block) and not fixed:
+        if is_built_in(first) != is_built_in(block) and self._can_give_way(name):
             raise NameTakenError(name)
         raise InputError(
             f'the blocks "{first.name}" and "{block.name}" both declare "{name}". Rename yours. '
@@ -196,6 +224,10 @@ class Composition:
             code = [getattr(block.declare, "__code__", None) for block in self.own]
             problem = blame(error, self._with_block(what, error), [each.co_filename for each in code if each])
             hints = [hint for sign, hint in _HINTS.items() if sign in problem.message]
+            if isinstance(error, KeyError) and any(f"'{name}'" in problem.message for name in self.totals):
+                hints = [
+                    "A total's keys are text, and NAME_keys lists them. In `simulate`, steps are a window's."
+                ]
             if isinstance(error, AttributeError) and error.name:
                 hints += self._unknown_name(error.name)
             if self.altered and isinstance(error, AttributeError):
@@ -231,7 +263,7 @@ class Composition:
         if "stations" in self.owner:
             spanning = name in ("fleet_power", *(total.name for total in totals_of(self.model)))
             return [f'Only a block with @block(level="fleet") sees {name}.'] * spanning
-        totals = [each for each, block in self.owner.items() if block is MIRROR and each[-5:] != "_keys"]
+        totals = self.totals
         return [
             f"A fleet-level block sees only steps, dt and the totals: {', '.join(totals)}."
             f"{did_you_mean(name, totals)} Declare any other with @v2gpyomo.total in a station-level block."

@@ -10,6 +10,7 @@ from pathlib import Path
 from types import CodeType, FrameType
 from typing import Any
 
+from v2gpyomo.formulation.giving_way import NameTakenError
 from v2gpyomo.model import pyo
 
 Line = tuple[str | None, int | None]
@@ -22,6 +23,7 @@ class Edits:
     """The record of one block."""
 
     later: Callable[[], Mapping[str, Any]]  # the components that built-in blocks have yet to declare
+    newer: Callable[[str], bool]  # whether a name is that of a built-in component which gives way
     removed: dict[str, Line] = field(
         default_factory=dict
     )  # deleted or deactivated, whether they exist or not
@@ -31,9 +33,11 @@ class Edits:
 
 
 @contextmanager
-def recording(model: pyo.AbstractModel, later: Callable[[], Mapping[str, Any]]) -> Iterator[Edits]:
+def recording(
+    model: pyo.AbstractModel, later: Callable[[], Mapping[str, Any]], newer: Callable[[str], bool]
+) -> Iterator[Edits]:
     """Pyomo alone ignores the deletion of what is not declared yet, and cannot deactivate abstract rows."""
-    edits = Edits(later)
+    edits = Edits(later, newer)
     before = {name: (each, _definition(each)) for name, each in model.component_map().items()}
     model.__dict__["_edits"], model.__class__ = edits, _Recording
     for component, _ in before.values():
@@ -66,6 +70,8 @@ class _Recording(pyo.AbstractModel):
 
     def __setattr__(self, name: str, value: Any) -> None:
         if not isinstance(value, pyo.Component):
+            if not name.startswith("_") and self._edits.newer(name):
+                raise NameTakenError(name)
             if not name.startswith("_") and name not in vars(self) and name in self._edits.later():
                 raise ValueError(f'a built-in block declares "{name}" after yours, so this would be lost')
         elif name in self._decl and self.component(name) is not value:
@@ -73,6 +79,8 @@ class _Recording(pyo.AbstractModel):
         super().__setattr__(name, value)
 
     def add_component(self, name: str, component: Any) -> None:
+        if name in self._decl and name not in self._edits.declared:
+            super().del_component(name)  # a clash of names, as with an assignment
         super().add_component(name, component)
         self._edits.declared[name] = _calling_line()
         _let_deactivate(self, component)

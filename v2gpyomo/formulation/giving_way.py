@@ -1,5 +1,6 @@
 """A built-in name that is newer than a user's block gives way to the user's component of that name."""
 
+import re
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -35,15 +36,29 @@ FIRST_NAMES = frozenset(
 )
 
 
+class NameTakenError(Exception):
+    """A user's block and built-in ones declare these names, which the built-in ones can give up."""
+
+
+def stepped_aside(name: str) -> str:
+    return f"built_in_{name}"
+
+
+def declared_twice(error: RuntimeError) -> str | None:
+    """The name that Pyomo refused. It lets an assignment replace a component, but not a decorator."""
+    found = re.match(r"Cannot add component '(.+?)' .* already defined", str(error), re.DOTALL)
+    return found[1] if found else None
+
+
 class Renamed:
     """A model as a built-in block sees it, with some of its names standing for others."""
 
     def __init__(self, model: Any, names: Mapping[str, str]) -> None:
-        self.__dict__.update(_model=model, _names=names)
+        self.__dict__.update(unrenamed=model, _names=names)
 
     def __getattr__(self, name: str) -> Any:
         if name not in ("Constraint", "Expression", "Param"):
-            return getattr(self._model, self._names.get(name, name))
+            return getattr(self.unrenamed, self._names.get(name, name))
         kind = getattr(pyo, name)
         return lambda *index, **options: (
             lambda rule: self.add_component(rule.__name__, kind(*index, rule=rule, **options))
@@ -53,7 +68,7 @@ class Renamed:
         self.add_component(name, component)
 
     def component(self, name: str) -> Any:
-        return self._model.component(self._names.get(name, name))
+        return self.unrenamed.component(self._names.get(name, name))
 
     def add_component(self, name: str, component: Any) -> None:
         members = getattr(getattr(component, "_init_values", None), "_init", None)
@@ -64,7 +79,7 @@ class Renamed:
                 rule._fcn = self._seeing_these_names(rule._fcn)  # type: ignore[union-attr]
         if hasattr(component, "where"):
             component.where = self._seeing_these_names(component.where)
-        self._model.add_component(self._names.get(name, name), component)
+        self.unrenamed.add_component(self._names.get(name, name), component)
 
     def _seeing_these_names(self, rule: Callable) -> Callable:
         names = self._names

@@ -84,6 +84,11 @@ def with_role(model: pyo.Block, role: str) -> list[pyo.Expression]:
     return [expression for expression in expressions if getattr(expression, "role", None) == role]
 
 
+def as_declared(model: Any) -> Any:
+    """The model under users' names. A built-in block sees it under its own, where the two clash."""
+    return getattr(model, "unrenamed", model)
+
+
 def subset(*sets: pyo.Set, where: Rule, doc: str | None = None) -> pyo.Set:
     """The indices of `sets` for which `where(m, *index)` holds. Join conditions with `&` and `|`."""
     names = [each.local_name for each in sets]
@@ -95,7 +100,9 @@ def subset(*sets: pyo.Set, where: Rule, doc: str | None = None) -> pyo.Set:
             indices = [index + part for index in indices for part in parts]
         return [index for index in indices if where(m, *index)]
 
-    chosen = pyo.Set(initialize=members, dimen=sum(each.dimen for each in sets), doc=doc)
+    known = all(isinstance(each.dimen, int) for each in sets)  # a plain Set's is not, until it is filled
+    dimensions = {"dimen": sum(each.dimen for each in sets)} if known else {}
+    chosen = pyo.Set(initialize=members, doc=doc, **dimensions)
     chosen.over, chosen.where = names, where
     return chosen
 

@@ -3,18 +3,24 @@
 import inspect
 from collections.abc import Callable
 from dataclasses import dataclass
+from math import isfinite
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import pyomo.core as pyo
+from pyomo.repn import generate_standard_repn
 
-from v2gpyomo.model.declare import Rule
+from v2gpyomo.errors import InputError, Problem
+from v2gpyomo.model.among import Among, axes_of
+from v2gpyomo.model.declare import Rule, as_declared
 from v2gpyomo.model.sources import Source, label_set, scenario_members, sourced_as, station_column
 from v2gpyomo.scenario.scenario import Scenario
 
 # Keys, and the stations that count for each, as a mask of keys by stations.
 Grouping = Callable[[Scenario], tuple[Any, np.ndarray]]
+_ON_BOTH_SIDES = ("steps", "instants", "step_count", "step_share", "dt", "vehicles", "stations")
 
 
 @dataclass(frozen=True)
@@ -23,6 +29,8 @@ class Total:
     rule: Rule
     keyed: bool
     takes_key: bool  # its rule is (m, key, *index)
+    disjoint: bool = False  # no station counts for two keys
+    checked: bool = True  # its rule is a user's
 
     @property
     def share(self) -> str:
@@ -37,6 +45,12 @@ class Total:
     def members(self) -> str:
         return f"{self.name}_stations"
 
+    def fault(self, text: str) -> InputError:
+        """An error at the rule's line."""
+        code = getattr(self.rule, "__code__", None)
+        place = (Path(code.co_filename).name, code.co_firstlineno) if code else ()
+        return InputError(Problem(f'the total "{self.name}" {text}', *place))
+
     def __deepcopy__(self, memo: dict) -> "Total":
         return self
 
@@ -47,20 +61,22 @@ def total(
     """Decorate a linear rule. Fleet-level blocks see its sum over all stations, under the rule's name.
 
     index: `model.steps`, `model.instants`, or any other set that is the same at every station.
-    by: a column of stations.csv. There is then a sum for each of its values, which is the first index, and
-        the set `NAME_keys` lists them. The rule sees the stations with that value, and the cars that start
-        there; it need not take the value as an argument. A station with an empty cell counts for none.
+    by: a column of stations.csv. There is then a sum for each of its values, as text, which is the first
+        index, and the set `NAME_keys` lists them. The rule sees the stations with that value, and the cars
+        that start there; it need not take the value as an argument. An empty cell counts for none.
     """
-    if model.component("stations") is None:
-        raise ValueError("a total adds up stations, so a station-level block must declare it")
-    for name in ("vehicles", "stations"):
-        if any(each is model.component(name) for each in index):
-            raise ValueError(f'a total sums over the {name}, so they cannot index it. Use by="station"')
+    _check_arguments(model, index, by)
 
     def add(rule: Rule) -> pyo.Expression:
-        dimensions = sum(_dimension(each) for each in index)
+        name, dimensions = rule.__name__, sum(_dimension(each) for each in index)
+        taken = model.component(name)
+        if name in _ON_BOTH_SIDES or getattr(taken, "ctype", None) in (pyo.Var, pyo.Constraint):
+            raise ValueError(f'the model has "{name}" already. Rename the total, say to "fleet_{name}"')
         takes_key = by is not None and _arguments(rule) == dimensions + 2
-        declared = Total(rule.__name__, rule, by is not None, takes_key)
+        built_in = str(getattr(rule, "__module__", "")).startswith("v2gpyomo.blocks.")
+        declared = Total(name, rule, by is not None, takes_key, isinstance(by, str), not built_in)
+        if not _can_take(rule, 1 + takes_key + dimensions) and all(map(_has_dimension, index)):
+            raise declared.fault(f"has {dimensions} indices, so its rule takes the model and as many more.")
         keys, here = _declare_keys(model, declared, by) if by is not None else ((), ())
         share = pyo.Expression(*here, *index, rule=_share(declared), doc=doc)
         share.total = declared
@@ -84,9 +100,14 @@ def stations_only(model: pyo.AbstractModel) -> pyo.AbstractModel:
     return model
 
 
+def reading_of(total: str) -> str:
+    """The name of the constraint that sets a total to the stations' sum."""
+    return "fleet_reading" if total == "fleet_power" else f"{total}_reading"
+
+
 def declare_reading(model: pyo.Block, declared: Total) -> None:
     """On a model that holds all stations: the total is their share."""
-    name = "fleet_reading" if declared.name == "fleet_power" else f"{declared.name}_reading"
+    name = reading_of(declared.name)
 
     def reading(m: pyo.Block, *index: Any) -> Any:
         share, at = m.component(declared.share), index if len(index) > 1 else next(iter(index), None)
@@ -103,6 +124,33 @@ def reach_of(variable: pyo.Var, *, needed: Callable[[Scenario], bool], doc: str 
     """The largest size that a total can have. It costs a pass over the stations, where it is `needed`."""
     source = Source(lambda scenario, _: needed(scenario), reach_of=variable.local_name)
     return sourced_as(pyo.Param(variable.index_set(), within=pyo.Any, doc=doc), source)
+
+
+def _check_arguments(model: Any, index: tuple, by: Any) -> None:
+    if not isinstance(as_declared(model), pyo.Block):
+        raise TypeError("total takes the model first, as in @total(model) or @total(model, model.steps)")
+    if model.component("stations") is None:
+        raise ValueError("a total adds up stations, so a station-level block must declare it")
+    if not (by is None or isinstance(by, str) or callable(by)):
+        raise TypeError('by names one column of stations.csv, as in by="zone"')
+    for each in index:
+        if summed := {"vehicles", "stations"} & set(axes_of(model, each)):
+            raise ValueError(
+                f'a total sums over the {min(summed)}, so "{each.local_name}" cannot index it. '
+                'Sum over it in the rule, or use by="station"'
+            )
+
+
+def _has_dimension(index: Any) -> bool:
+    return not isinstance(index, pyo.Set) or isinstance(index.dimen, int)
+
+
+def _can_take(rule: Rule, arguments: int) -> bool:
+    try:
+        inspect.signature(rule).bind(*range(arguments))
+    except TypeError:
+        return False
+    return True
 
 
 def _dimension(index: Any) -> int:
@@ -155,29 +203,40 @@ def _by_column(model: pyo.AbstractModel, column: str) -> Grouping:
 
 def _share(declared: Total) -> Rule:
     def share(m: pyo.Block, *index: Any) -> Any:
-        if not declared.keyed:
-            return declared.rule(m, *(() if index == (None,) else index))
-        members = m.component(declared.members)[index[0]]
-        seen = m if len(members) == len(m.stations) else _Among(m, list(members))
-        return declared.rule(seen, *index[not declared.takes_key :])
+        index = () if index == (None,) else index
+        members = m.component(declared.members)[index[0]] if declared.keyed else m.stations
+        some = len(members) < len(m.stations)
+        own = index[declared.keyed and not declared.takes_key :]
+        value = declared.rule(Among(m, list(members)) if some else m, *own)
+        if declared.checked and value is not pyo.Expression.Skip:
+            _require_sum(declared, value)
+            if some and declared.disjoint and not declared.takes_key:
+                _require_counted_once(declared, m.component(declared.share), index, value)
+        return value
 
     return share
 
 
-class _Among:
-    """A model as far as it concerns some of its stations."""
+def _require_sum(declared: Total, value: Any) -> None:
+    if value is None or isinstance(value, tuple | bool) or getattr(value, "is_logical_type", bool)():
+        raise declared.fault("must return a sum. Put a limit on it in a fleet-level block.")
+    terms = generate_standard_repn(value, quadratic=False)
+    if not all(map(isfinite, (terms.constant, *terms.linear_coefs))):
+        raise declared.fault("holds a number that is not finite. Check the data that it reads.")
 
-    def __init__(self, model: pyo.Block, stations: list[str]) -> None:
-        self._model, self.stations = model, stations
 
-    def __getattr__(self, name: str) -> Any:
-        model = self._model
-        if name == "vehicles":
-            return [car for station in self.stations for car in model.based[station]]
-        component = getattr(model, name)
-        over = getattr(getattr(component, "source", component), "over", ())
-        plain_set = isinstance(component, pyo.Set) and not component.is_indexed()
-        if plain_set and over and over[0] in ("vehicles", "stations"):  # such as the trips
-            own = set(getattr(self, over[0]))
-            return [each for each in component if (each[0] if isinstance(each, tuple) else each) in own]
-        return component
+def _require_counted_once(declared: Total, shares: pyo.Expression, index: tuple, value: Any) -> None:
+    """Where one-way trips put two keys in one model, a rule can reach past its own stations."""
+    counted = {id(each) for each in generate_standard_repn(value, quadratic=False).linear_vars}
+    for key in shares.parent_block().component(f"{declared.keys}_here"):
+        other = (key, *index[1:]) if index[1:] else key
+        if key == index[0]:
+            return
+        if other not in shares:
+            continue
+        for each in generate_standard_repn(shares[other], quadratic=False).linear_vars:
+            if id(each) in counted:
+                raise declared.fault(
+                    f'counts {each.local_name} for both "{key}" and "{index[0]}", which one-way trips '
+                    "connect. In its rule, sum over m.vehicles or m.stations."
+                )

@@ -58,7 +58,8 @@ class Reading:
             row = generate_standard_repn(body, quadratic=False)
             if not row.is_linear():
                 self.curved.append(constraint)
-                nonlinear.append(self._nonlinear(constraint.name, body, least, most))
+                source = constraint.parent_component().local_name, constraint.index()
+                nonlinear.append(replace(self._nonlinear(constraint.name, body, least, most), source=source))
                 continue
             self.constraints.append(constraint)
             indices += [column[id(variable)] for variable in row.linear_vars]

@@ -42,6 +42,7 @@ class NonlinearRow:
     columns: np.ndarray
     lower: float
     upper: float
+    source: tuple[str, Any] = ("", None)  # the constraint's name, and the row's index
 
     def evaluate(self, variables: Any, library: Any = math) -> Any:
         """The row on numbers or on a solver's variables, with exp, log and the like taken from `library`."""

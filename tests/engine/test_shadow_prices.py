@@ -92,6 +92,19 @@ def test_a_feeders_prices_are_the_same_with_every_solver_and_method(tmp_path, mo
     assert stations.to_numpy() == near(np.array([[0.5, 0.5], [0.5, 0.5], [0.1, 0.5]]), 2e-3)
 
 
+def test_more_load_at_an_idle_meter_costs_the_buy_price(tmp_path):
+    result = v2gpyomo.solve(site(tmp_path, [0.3, 0.5], stations=[{"sell_price": 0.05}]))
+    assert prices(result, "meter_reading") == near([0.3, 0.5])
+
+
+def test_an_equality_that_cannot_rise_still_has_a_price(tmp_path):
+    def flat_out(model):
+        model.full = pyo.Constraint(model.vehicles, rule=lambda m, v: m.charge[v, 0] == 10)
+
+    (price,) = prices(v2gpyomo.solve(site(tmp_path, [0.3]), blocks=[flat_out]), "full")
+    assert price >= 0.3 - 1e-6
+
+
 def test_a_result_from_a_folder_has_them_too(tmp_path):
     v2gpyomo.solve(feeder(tmp_path / "in")).write(tmp_path / "out", report=False)
     assert prices(v2gpyomo.read_result(tmp_path / "out"), "region_import_limit") == near([-0.4, 0, 0, 0])

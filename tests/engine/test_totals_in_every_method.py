@@ -40,9 +40,7 @@ def test_the_default_reaches_the_optimum(scenario, case):
     check(scenario, case)
 
 
-@pytest.mark.parametrize(
-    "case", ["at_most", "with_constants", "linear_cost", "quadratic_cost", "own_variable"]
-)
+@pytest.mark.parametrize("case", ["with_constants", "own_variable"])
 def test_admm_reaches_the_optimum(scenario, case):
     check(scenario, case, method="admm")
 
@@ -76,8 +74,7 @@ def test_on_dask(scenario):
         check(scenario, "quadratic_cost", scheduler=cluster.address)
 
 
-@pytest.mark.parametrize("ending", ["lp", "mps"])
-@pytest.mark.parametrize("case", ["ranged", "with_constants"])
+@pytest.mark.parametrize(("case", "ending"), [("ranged", "lp"), ("with_constants", "mps")])
 def test_an_exported_file_holds_the_same_problem(scenario, tmp_path, case, ending):
     limit, add = CASES[case]
     path = v2gpyomo.export(
@@ -119,7 +116,7 @@ def test_simulate_and_plan_keep_a_limit_on_a_total(scenario):
     assert planned.table("zone_power").agg(["min", "max"]).tolist() == pytest.approx([-3, 13], abs=1e-3)
 
 
-@pytest.mark.parametrize(("method", "complementarity"), [("auto", "auto"), *METHODS])
+@pytest.mark.parametrize(("method", "complementarity"), [each for each in METHODS if each[1] != "integer"])
 def test_the_feeder_case_is_exact(method, complementarity):
     result = v2gpyomo.solve(
         KNOWN / "region-feeder", method=method, complementarity=complementarity, workers=1

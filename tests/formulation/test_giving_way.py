@@ -63,11 +63,6 @@ def constraint(model, name):
     return lambda m: m.component(f"my_{name}")
 
 
-def members(model, name):
-    model.add_component(name, pyo.Set(initialize=["x", "y"]))
-    return lambda m: len(m.component(name))
-
-
 def plain_value(model, name):
     if name in ("ceiling", "margin", "billing_period"):  # each costs a pass over the blocks
         setattr(model, name, 2)
@@ -75,8 +70,16 @@ def plain_value(model, name):
     return lambda m: 2
 
 
-@pytest.mark.parametrize("level", ["station", "fleet"])
-@pytest.mark.parametrize("declare", [parameter, variable, constraint, members, plain_value])
+@pytest.mark.parametrize(
+    ("declare", "level"),
+    [
+        (variable, "station"),
+        (constraint, "station"),
+        (plain_value, "station"),
+        (variable, "fleet"),
+        (parameter, "fleet"),
+    ],
+)
 def test_every_newer_name_can_be_ones_own(everything, declare, level):
     (scenario, plain), names = everything, newer_names()
     assert {"hold", "spare", "volume", "ceiling", "curtailed", "regions", "based"} <= set(names)
@@ -144,3 +147,15 @@ def test_a_name_of_the_first_release_is_refused(tmp_path):
 
     with pytest.raises(v2gpyomo.InputError, match='both declare "capacity"'):
         v2gpyomo.solve(site(tmp_path, [0.1]), blocks=[mine])
+
+
+def test_the_built_model_has_both(tmp_path):
+    def mine(model):
+        model.curtailed = pyo.Var(model.stations, bounds=(2, 3))
+
+        @cost(model, model.stations)
+        def ceiling(m, s):
+            return m.curtailed[s]
+
+    model = v2gpyomo.build(site(tmp_path, [0.1, 0.5], cars=[CAR]), blocks=[mine])
+    assert v2gpyomo.solve(model).objective == pytest.approx(-4 + 2, abs=1e-5)

@@ -19,7 +19,7 @@ from v2gpyomo.results.plan import Plan
 
 _AT_ONCE = 30_000  # columns that the simplex method takes as one problem
 _NEAR = 1e-4  # kW
-_LOOSER = 1e-5
+_NUDGE = 1e-5
 _NOTHING = 1e-6
 
 
@@ -65,8 +65,17 @@ def _integers(problem: Subproblem, compiled: CompiledFleet, plan: Plan) -> np.nd
 
 def row_duals(problem: Subproblem, point: Point, compiled: CompiledFleet, wanted: list[int]) -> np.ndarray:
     """By the simplex method on the tangent problem, which has the same duals, with no row removed."""
-    part, program = problem.part, problem.continuous()
-    tangent, toolbox = _loosened(_tangent(program, point.x), wanted), replace(problem.toolbox, simplex=True)
+    tangent = _tangent(problem.continuous(), point.x)
+    try:
+        return _tangent_duals(problem, point, compiled, _nudged(tangent, wanted))
+    except SolveError:  # an equality that cannot move
+        return _tangent_duals(problem, point, compiled, tangent)
+
+
+def _tangent_duals(
+    problem: Subproblem, point: Point, compiled: CompiledFleet, tangent: Program
+) -> np.ndarray:
+    part, program, toolbox = problem.part, problem.part.program, replace(problem.toolbox, simplex=True)
     if len(program.cost) <= _AT_ONCE or program.nonlinear or (part.ties and point.price is None):
         return _solved(tangent, toolbox)
     if part.ties and point.price is not None:  # at the totals' prices, the parts fall apart
@@ -83,11 +92,12 @@ def row_duals(problem: Subproblem, point: Point, compiled: CompiledFleet, wanted
     return np.concatenate([*duals, np.zeros(0) if point.duals is None else point.duals[rows:]])
 
 
-def _loosened(program: Program, rows: list[int]) -> Program:
-    """Where a limit binds together with another, loosening it alone is worth nothing, and so is its dual."""
-    by = np.zeros(len(program.tier))
-    by[rows] = _LOOSER * (program.row_lower < program.row_upper)[rows]
-    return replace(program, row_lower=program.row_lower - by, row_upper=program.row_upper + by)
+def _nudged(program: Program, rows: list[int]) -> Program:
+    """Off any kink, where a dual could be either slope: inequalities loosen, and equalities rise."""
+    lower, upper = program.row_lower.copy(), program.row_upper.copy()
+    lower[rows] += np.where(lower[rows] < upper[rows], -_NUDGE, _NUDGE)
+    upper[rows] += _NUDGE
+    return replace(program, row_lower=lower, row_upper=upper)
 
 
 def _tangent(program: Program, x: np.ndarray) -> Program:

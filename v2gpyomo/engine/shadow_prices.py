@@ -34,7 +34,7 @@ def shadow_prices(result: Outcome, constraint: str, *, relaxed: bool = False) ->
 
     `shadow_price` is by how much the objective changes when the row's limit rises by 1: when 1 is added to
     the right of `expression <= limit`, `>=` or `==`. With variables on both sides, Pyomo reads `a >= b` as
-    `b <= a`. Where the optimum has a kink, an inequality gets the slope on its looser side.
+    `b <= a`. Where the optimum has a kink, it is the slope as an inequality loosens or an equality rises.
 
     Where the schedule needed integers, they are fixed, and the column `integers` says so. A row of integers
     alone, such as `chargers_in_use`, then has no price: `relaxed=True` lets them take fractions instead.

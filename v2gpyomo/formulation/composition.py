@@ -79,8 +79,8 @@ class Composition:
         try:
             block.declare(Renamed(model, self.renamed) if self.renamed else model)
         except RuntimeError as error:
-            if name := declared_twice(error):
-                self._clash(name, block)
+            if twice := declared_twice(error):
+                self._clash(twice, block)
             raise
         for name, component in before.items():
             if model.component(name) is not component:

@@ -127,6 +127,17 @@ def test_a_block_and_its_term_can_bear_a_newer_blocks_name(tmp_path, name):
     assert (result.objective, result.terms[name]) == pytest.approx((-4 + 0.3, 0.3), abs=1e-5)
 
 
+def test_verify_checks_a_block_with_a_newer_blocks_name(tmp_path):
+    def curtailment(model):
+        model.gentle = pyo.Constraint(model.vehicles, rule=lambda m, v: m.charge[v, 0] <= 1)
+
+    scenario = site(tmp_path, [0.1, 0.5], cars=[CAR])
+    breaches = v2gpyomo.verify(
+        v2gpyomo.derive(scenario, {"model.blocks": [curtailment]}), v2gpyomo.solve(scenario)
+    )
+    assert [breach.block for breach in breaches] == ["curtailment"]
+
+
 def test_a_replacement_can_use_a_newer_name_of_the_block_that_it_replaces(tmp_path):
     def my_limits(model):
         model.capacity = v2gpyomo.vehicle_column(model, "capacity_kwh")

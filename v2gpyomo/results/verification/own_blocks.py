@@ -80,6 +80,8 @@ def _evaluate(
         block.name for side in formulation.sides for block in side.blocks if is_built_in(block)
     } - altered
     cuts = {block.name for block in formulation.station.blocks if block.cut_for and is_built_in(block)}
+    own = {block.name for block in formulation.own}  # which may bear a newer built-in block's name
+    replayed, cuts = replayed - own, cuts - own
     for finding in findings:
         finding.breaches = [each for each in finding.breaches if each.block not in replayed | cuts]
         finding.terms = {name: value for name, value in finding.terms.items() if name not in replayed}

@@ -1,5 +1,6 @@
 """Every adapter gives the same answers to tiny programs that were solved by hand."""
 
+import os
 import pickle
 from dataclasses import replace
 from itertools import product
@@ -13,6 +14,7 @@ from solver_names import able_to, need
 
 from v2gpyomo.engine import clock
 from v2gpyomo.engine.compile.program import NonlinearRow, free_columns
+from v2gpyomo.engine.solvers import through_pyomo
 from v2gpyomo.engine.solvers.interface import Limits, Settings
 from v2gpyomo.errors import InputError
 
@@ -240,6 +242,16 @@ def test_pyomos_words_for_xpress_at_a_limit_are_no_failure(monkeypatch):
     finally:
         pyo.SolverFactory.unregister("xpress_double")
     assert (solution.status, list(solution.x)) == ("limit", [4, 0])
+
+
+def test_a_solver_program_is_told_its_threads(monkeypatch):
+    seen, run = [], through_pyomo._run
+    monkeypatch.delenv("OMP_NUM_THREADS", raising=False)
+    monkeypatch.setattr(
+        through_pyomo, "_run", lambda *given: seen.append(os.environ["OMP_NUM_THREADS"]) or run(*given)
+    )
+    adapter("glpk", threads=3).solve(CORNER, Limits())
+    assert seen == ["3"] and "OMP_NUM_THREADS" not in os.environ
 
 
 def test_ipopt_keeps_the_time_limit():

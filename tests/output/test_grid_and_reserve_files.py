@@ -74,7 +74,9 @@ def test_all_is_read_back_and_verified(result, tmp_path):
     for name in ("station_power", "region_power", "reserve", "reserve_earnings"):
         pd.testing.assert_frame_equal(getattr(again, name), getattr(result, name))
     for name, table in result.extra_tables.items():
-        pd.testing.assert_frame_equal(again.extra_tables[name], table)
+        read = again.extra_tables[name]
+        times = read.select_dtypes("datetimetz").dtypes.to_dict()  # pandas 2 holds some in nanoseconds
+        pd.testing.assert_frame_equal(read, table.astype(times))
     for name in ("holds", "volumes", "curtailed"):
         np.testing.assert_equal(getattr(again.plan, name), getattr(result.plan, name))
     assert verify(result.scenario, folder) == []

@@ -1,6 +1,9 @@
 """Any solver that Pyomo's SolverFactory knows. The model is rebuilt for each solve, which is slow."""
 
+import os
 import re
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cache
 from math import ceil, inf, isfinite
@@ -24,6 +27,7 @@ _STOPPED = (
     *("maxTimeLimit", "maxIterations", "maxEvaluations", "userInterrupt", "resourceInterrupt"),
     *("feasible", "intermediateNonInteger"),
 )
+_THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
 _FEASIBLE = 1e-5  # relative: some solvers print only eight digits
 
 
@@ -55,7 +59,8 @@ class ThroughPyomo(Solver):
         program = folded
         seconds = inf if dialect.seconds else limits.seconds
         duals = self._gives_duals and not program.kind.integer and not program.nonlinear
-        outcome = _run(name, program, options, seconds, duals)
+        with _library_threads(self.settings.threads):
+            outcome = _run(name, program, options, seconds, duals)
         if duals and outcome.condition == "error" and "dual" in _last_line(outcome.log):
             self._gives_duals = False  # an interface that has none fails when they are asked for
             outcome = _run(name, program, options, seconds)
@@ -94,6 +99,18 @@ class ThroughPyomo(Solver):
         if dialect.gap_in_log and (gaps := re.findall(dialect.gap_in_log, outcome.log)):
             bound = value - float(gaps[-1]) if outcome.condition in _SOLVED else bound
         return max(0.0, value - bound) + dialect.bound_error * abs(bound) if isfinite(bound) else inf
+
+
+@contextmanager
+def _library_threads(threads: int) -> Iterator[None]:
+    """A solver program's linear algebra would take every core, and on a busy machine wait for each."""
+    unset = [name for name in _THREAD_VARIABLES if name not in os.environ]
+    os.environ.update(dict.fromkeys(unset, str(threads)))
+    try:
+        yield
+    finally:
+        for name in unset:
+            os.environ.pop(name, None)
 
 
 def _run(

@@ -39,7 +39,9 @@ def measure(scratch: Path, cars: int, blocks: Sequence[str], repeats: int) -> li
     for name in ("none", *blocks):
         names = {"none": [], "stock": ["stock", "evening_stock"]}.get(name, [name])
         setting = f"model.blocks={json.dumps([f'{source}:{each}' for each in names])}"
-        runs[name] = min((_solve(fleet, setting, scratch / name) for _ in range(repeats)), key=lambda run: run[0])
+        runs[name] = min(
+            (_solve(fleet, setting, scratch / name) for _ in range(repeats)), key=lambda run: run[0]
+        )
     return [
         [
             _BLOCKS.get(name, name),

@@ -1,5 +1,6 @@
 """Users' blocks on the quick builds give the problem that plain Pyomo gives."""
 
+import cloudpickle
 import numpy as np
 import pandas as pd
 import pyomo.core as pyo
@@ -13,6 +14,8 @@ from v2gpyomo.engine.compile import fleet
 from v2gpyomo.engine.compile.fleet import compile_fleet
 from v2gpyomo.engine.compile.part import join
 from v2gpyomo.model.declare import subset
+from v2gpyomo.results.verification import own_blocks
+from v2gpyomo.results.verification.check import check_all
 
 START = pd.Timestamp("2024-06-04")
 
@@ -277,3 +280,23 @@ def test_a_vectorised_rule_can_loop_over_the_same_cars_twice(scenario):
     quick = compile_fleet(scenario)
     assert not quick.warnings
     assert_same_problem(quick, compile_plainly(scenario))
+
+
+def test_verifying_in_shares_gives_the_same_costs_and_tables(scenario, monkeypatch):
+    blocks = [with_variables_and_costs, with_power, with_totals, on_totals]
+    result = v2gpyomo.solve(scenario, blocks=blocks)
+    monkeypatch.setattr(own_blocks, "_SHARE_SIZE", 1)
+
+    def sent(value):
+        return cloudpickle.loads(cloudpickle.dumps(value))
+
+    def spread(function, jobs):
+        return [sent(function(*sent(job))) for job in jobs]
+
+    (verdict,) = check_all(result.scenario, [result.plan], spread)
+    assert not verdict.breaches and verdict.terms == pytest.approx(result.terms)
+    assert list(verdict.tables) == list(result.plan.tables)
+    for name, table in verdict.tables.items():
+        pd.testing.assert_series_equal(table, result.table(name))
+    net = result.plan.charge - result.plan.discharge
+    np.testing.assert_allclose(verdict.tables["net"].unstack().loc[list("0123")], net, atol=1e-9)

@@ -166,9 +166,12 @@ def test_the_cuts_go_with_the_rows_that_they_follow_from(edit, wasted, method):
 
 
 def test_an_ordinary_block_keeps_the_cuts_and_a_users_cut_goes_with_a_later_edit(scenario):
-    @v2gpyomo.block(cut_for=("terminal",))
+    @v2gpyomo.block(cut_for=("minimum_power",))
     def keeps_most(model):
-        model.most = pyo.Constraint(model.vehicles, rule=lambda m, v: m.energy[v, 2] + m.deficit[v] >= 19)
+        model.most = pyo.Constraint(model.vehicles, rule=lambda m, v: m.charge[v, 0] <= 10)
+
+    def deleting(model):
+        model.del_component("least_charge")
 
     kept = join(compile_fleet(v2gpyomo.derive(scenario, {"model.blocks": [keeps_most]})).parts)
     assert (kept.program.tier == CUT).sum() == 2 and (kept.program.tier > CUT).any()

@@ -2,9 +2,10 @@
 
 import time
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import replace
 from functools import partial
+from itertools import starmap
 from math import inf, isfinite
 from typing import Any
 
@@ -100,7 +101,9 @@ class Engine:
         run = self._run(compiled, deadline)
         self.progress("Verifying the schedule")
         with self._timed("verify"):
-            result = conclude(scenario, run, judge or partial(check_all, scenario))
+            result = conclude(
+                scenario, run, judge or partial(check_all, scenario, spread=partial(_checking, run))
+            )
         return replace(result, phases=dict(self._phases))
 
     def task(self, compiled: CompiledFleet, deadline: Deadline | None = None) -> Task:
@@ -154,6 +157,15 @@ class Engine:
         began = time.perf_counter()
         yield
         self._phases[phase] = self._phases.get(phase, 0.0) + time.perf_counter() - began
+
+
+def _checking(run: Run, function: Callable, jobs: Iterable[tuple]) -> list:
+    """On the local workers, if they are well. A schedule that was found is not lost with one of them."""
+    jobs = list(jobs)
+    if not (run.stopped or run.task.options.scheduler):
+        with suppress(SolveError, OutOfTimeError):
+            return run.task.pool.starmap(function, jobs)
+    return list(starmap(function, jobs))
 
 
 def _progress_line(standing: Standing) -> str:

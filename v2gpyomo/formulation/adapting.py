@@ -86,17 +86,17 @@ def _part(key: Any, at: int) -> Any:
     return key[at] if isinstance(key, tuple) else key
 
 
-def _axes(index_set: Any) -> list[str | None]:
+def id_axes(index_set: Any) -> list[str | None]:
     """For each dimension of a set, the ids that it runs over, if any."""
     parts = list(index_set.subsets())
     if len(parts) > 1:
-        return [axis for part in parts for axis in _axes(part)]
+        return [axis for part in parts for axis in id_axes(part)]
     if index_set.local_name in _IDS:
         return [index_set.local_name]
     if over := getattr(getattr(index_set, "source", index_set), "over", None):
-        return [axis for name in over for axis in _axes(index_set.model().component(name))]
+        return [axis for name in over for axis in id_axes(index_set.model().component(name))]
     within = _within(index_set)
-    return _axes(within) if within is not None else [None]
+    return id_axes(within) if within is not None else [None]
 
 
 def _within(index_set: Any) -> Any:
@@ -109,7 +109,7 @@ def _narrow_values(component: Any) -> None:
     values = getattr(vars(component).get(attribute), "_dict", None)
     if not isinstance(values, Mapping | pd.Series):
         return
-    axes = _axes(component.index_set())
+    axes = id_axes(component.index_set())
     fits = all(len(key if isinstance(key, tuple) else (key,)) == len(axes) for key, _ in values.items())
     if any(axes) and fits:
         ids = {at: axis for at, axis in enumerate(axes) if axis}

@@ -4,9 +4,15 @@ from collections.abc import Mapping
 from math import nan
 from typing import Any
 
-from pyomo.core.expr.numeric_expr import LinearExpression, MonomialTermExpression, NegationExpression
+from pyomo.core.expr.numeric_expr import (
+    Expr_ifExpression,
+    LinearExpression,
+    MonomialTermExpression,
+    NegationExpression,
+)
 from pyomo.core.expr.numeric_expr import SumExpression as Sum
 from pyomo.core.expr.numvalue import native_numeric_types as numbers
+from pyomo.core.expr.numvalue import native_types
 from pyomo.repn import generate_standard_repn
 
 from v2gpyomo.model import pyo
@@ -57,10 +63,17 @@ def value_of(node: Any) -> float:
 
 def _value(node: Any) -> Any:
     kind = type(node)
-    if kind in numbers:
+    if kind in native_types:
         return node
+    if kind is MonomialTermExpression:
+        number, variable = node.args
+        return (number if type(number) in numbers else _value(number)) * variable._value
     if kind is LinearExpression or kind is Sum:
         return sum(map(_value, node.args))
+    if node.is_variable_type():
+        return node._value
+    if isinstance(node, Expr_ifExpression):  # the other branch may have no value
+        return _value(node.args[1 if _value(node.args[0]) else 2])
     if node.is_expression_type():
         return node._apply_operation([*map(_value, node.args)])
-    return node.value if node.is_variable_type() else pyo.value(node, exception=False)
+    return pyo.value(node, exception=False)

@@ -36,7 +36,7 @@ def block(
 
     level: "fleet" for a block on totals, such as `fleet_power[t]`.
     vectorised: every component is indexed by vehicles or stations, and no rule branches on data, so that
-        each rule can be evaluated once for the whole fleet.
+        each rule can be evaluated once for the whole fleet. It is compared with Pyomo on a few stations.
     lazy: the constraints seldom bind. They are left out until a schedule breaks them.
     cut_for: the constraints follow from these blocks, and only tighten the relaxation. They are left out
         if one of those blocks is dropped, replaced or altered.

@@ -55,7 +55,7 @@ class Gathered:
         column, value = joined(self.costs)
         cost = np.bincount(place[column], value, len(place)).astype(float)
         one, other, value = joined(self.products)
-        if not all(np.isfinite(each).all() for each in (cost, value, matrix.data)):
+        if not all(np.isfinite(each).all() for each in (cost, value, matrix.data, joined(self.constants)[1])):
             raise NotVectorisedError("a coefficient is not finite")
         hessian = None
         if value.any():

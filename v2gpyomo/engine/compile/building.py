@@ -3,6 +3,8 @@
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 
+from pyomo.common.gc_manager import PauseGC
+
 from v2gpyomo.engine.compile.batch import NotVectorisedError
 from v2gpyomo.engine.compile.direct import compile_group, compile_groups
 from v2gpyomo.engine.compile.entries import Entries
@@ -50,7 +52,7 @@ class StationBuild:
             blocks = " or ".join(f'"{name}"' for name in ([built.block] if built.block else declared))
             self.warnings.append(
                 f"Block {blocks} is declared vectorised, but {built.reason}. Pyomo built it station by "
-                "station instead, so the result is right. Remove vectorised=True."
+                "station instead. Remove vectorised=True."
             )
             ordinary = set(own)
             built = self._fast(ordinary, batches)
@@ -115,7 +117,8 @@ def _batch(
     watch: str,
 ) -> list[Part] | _Refusal:
     try:
-        whole = compile_vectorised(composition, data, groups, entries, watch, by_station)
+        with PauseGC():  # its passes over so many small objects would take a third of the time
+            whole = compile_vectorised(composition, data, groups, entries, watch, by_station)
     except NotVectorisedError as error:
         return _Refusal(str(error), error.block)
     except NeedsWholeModelError as error:

@@ -67,7 +67,10 @@ class StationReading:
 
     def read(self, data: ModelData, groups: Sequence[Group]) -> "StationReading":
         for at, model in enumerate(self.builder.models(data, groups) if self.pieces else ()):
-            numbers = self._number_variables(model, at, groups[at].name)
+            try:
+                numbers = self._number_variables(model, at, groups[at].name)
+            except (TypeError, ValueError) as error:
+                raise NeedsWholeModelError("a variable's bounds cannot be read") from error
             for name, piece in self.pieces.items():
                 known, place = len(piece.sums.variables), f'block "{self.composition.owner[name].name}"'
                 try:

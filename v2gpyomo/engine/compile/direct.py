@@ -30,6 +30,7 @@ _OPERATIONS = {
     nodes.PowExpression: "power",
 }
 _FUNCTIONS = ("abs", "exp", "log", "sqrt", "sin", "cos")
+_NOT_FINITE = "a block gives a coefficient that is not a finite number. Check the data it reads."
 _ONE = "one_for_totals"
 
 
@@ -71,6 +72,8 @@ class Reading:
         integer = [variable.is_integer() for variable in self.variables]
         terms = generate_standard_repn(objective)
         hessian = self._hessian(terms)
+        if hessian is not None and not np.isfinite(hessian.data).all():
+            raise _UnreadableError(_NOT_FINITE)
         curved = terms.nonlinear_expr
         if hessian is not None and not is_convex(hessian):
             products = zip(terms.quadratic_coefs, terms.quadratic_vars, strict=True)
@@ -93,10 +96,11 @@ class Reading:
         matrix = sp.csr_matrix((np.array(values, float), indices, pointers), shape=(len(sides), len(cost)))
         matrix.eliminate_zeros()
         matrix.sort_indices()
-        if not (np.isfinite(cost).all() and np.isfinite(matrix.data).all()) or np.isnan(sides).any():
-            raise InputError(
-                "a block gives a coefficient that is not a finite number. Check the data it reads."
-            )
+        if (
+            not (np.isfinite(np.r_[cost, terms.constant]).all() and np.isfinite(matrix.data).all())
+            or np.isnan(sides).any()
+        ):
+            raise _UnreadableError(_NOT_FINITE)
         lower, upper = np.where(np.isnan(lower), -np.inf, lower), np.where(np.isnan(upper), np.inf, upper)
         rows = matrix, row_lower, row_upper, tiers.astype(np.int8)
         return Program(
@@ -235,6 +239,13 @@ def _locate_unreadable(model: pyo.Block, composition: Composition) -> InputError
             if word := _unreadable(each.body if component.ctype is pyo.Constraint else each):
                 message = f'"{component.local_name}" {_complaint(word)}'
                 return InputError(problem_in(composition, component, message, word))
+    for component in model.component_objects((pyo.Constraint, pyo.Expression), active=True):
+        is_row = component.ctype is pyo.Constraint
+        for each in component.values() if is_row or hasattr(component, "role") else ():
+            terms = generate_standard_repn(each.body if is_row else each)
+            if not np.isfinite([terms.constant, *terms.linear_coefs, *terms.quadratic_coefs]).all():
+                message = f"{each.name} has a coefficient that is not a finite number. Check its data."
+                return InputError(problem_in(composition, component, message))
     return None
 
 

@@ -11,6 +11,7 @@ from pyomo.core.expr.visitor import identify_variables
 from pyomo.repn import generate_standard_repn
 
 from v2gpyomo.errors import InputError
+from v2gpyomo.formulation.adapting import id_axes
 from v2gpyomo.formulation.composition import Composition, is_built_in
 from v2gpyomo.formulation.data import ModelData, instantiate
 from v2gpyomo.formulation.edits import names_in_rule
@@ -21,6 +22,7 @@ from v2gpyomo.results.verification.own_tables import dimensions
 from v2gpyomo.scenario.groups import Group, merged
 
 _IDS = ("vehicles", "stations")
+_SUMS = {"sum", "quicksum", "summation", "sum_product"}
 _MOST_CARS = 200
 _ADVICE = (
     "A station-level block sees one station at a time, so this holds for each station on its own, and not "
@@ -38,9 +40,9 @@ def fleet_wide_warnings(
     after = dict(zip(listed, listed[1:] + listed[:1], strict=True))
     neighbours = [after[at] for at in sample if len(groups[after[at]].vehicles) < _MOST_CARS]
     chosen = [groups[at] for at in dict.fromkeys([*sample, *neighbours])]
-    if len(chosen) < 2:
-        return []
     own = [name for name, block in composition.owner.items() if not is_built_in(block)]
+    if len(chosen) < 2 or not any(_may_span(composition.model.component(name)) for name in own):
+        return []
     together = merged(chosen)
     try:
         try:
@@ -59,6 +61,16 @@ def fleet_wide_warnings(
             message = f'"{component.local_name}" sums over cars or stations. {_ADVICE}'
             found.append(str(problem_in(composition, component, message)))
     return list(dict.fromkeys(found))
+
+
+def _may_span(declared: Any) -> bool:
+    """Most rules are about one car or station, and never look at the others."""
+    if declared.ctype not in (pyo.Constraint, pyo.Expression, pyo.Block) or hasattr(declared, "total"):
+        return False
+    if not declared.is_indexed() or not any(id_axes(declared.index_set())):
+        return True
+    names = names_in_rule(declared)
+    return bool(names & _SUMS and names & set(_IDS))
 
 
 class _Places:
@@ -106,9 +118,7 @@ class _Places:
 
     def would_span(self, component: Any) -> bool:
         """A rule that picks from all cars or stations, of which the sample has one at most."""
-        if component.ctype is not pyo.Constraint or not {"sum", "quicksum"} & (
-            names := names_in_rule(component)
-        ):
+        if component.ctype is not pyo.Constraint or not _SUMS & (names := names_in_rule(component)):
             return False
         levels = dimensions(self.model, component.index_set()) if component.is_indexed() else []
         return bool(names & set(_IDS)) and set(levels) <= {"steps", "instants"} and "first" not in names

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import starmap
 from typing import TYPE_CHECKING
 
 import pandas as pd
@@ -12,7 +13,7 @@ from v2gpyomo.results.verification import costs, replay
 from v2gpyomo.scenario.scenario import Scenario
 
 if TYPE_CHECKING:
-    from v2gpyomo.results.verification.own_blocks import Finding
+    from v2gpyomo.results.verification.own_blocks import Finding, StarMap
 
 
 @dataclass(frozen=True)
@@ -31,8 +32,8 @@ def check(scenario: Scenario, plan: Plan) -> Verdict:
     return check_all(scenario, [plan])[0]
 
 
-def check_all(scenario: Scenario, plans: list[Plan]) -> list[Verdict]:
-    """Several plans at once, since users' blocks are dear to build."""
+def check_all(scenario: Scenario, plans: list[Plan], spread: "StarMap" = starmap) -> list[Verdict]:
+    """Several plans at once, since users' blocks are dear to build. `spread` shares out the stations."""
     options = scenario.config.model
     if options.file:
         from v2gpyomo.results.verification.edited_models import check_by_file
@@ -42,7 +43,7 @@ def check_all(scenario: Scenario, plans: list[Plan]) -> list[Verdict]:
         return [_verdict(scenario, plan, frozenset()) for plan in plans]
     from v2gpyomo.results.verification.own_blocks import evaluate  # only this needs Pyomo
 
-    altered, findings = evaluate(scenario, plans)
+    altered, findings = evaluate(scenario, plans, spread)
     return [_verdict(scenario, plan, altered, own) for plan, own in zip(plans, findings, strict=True)]
 
 

@@ -1,7 +1,7 @@
 """The values of users' variables and expressions, gathered over the stations and indexed by ids and times."""
 
 from collections import defaultdict
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -39,8 +39,13 @@ class OwnTables:
         self._fleet: dict[str, _Entries] = {}
         self._totals: set[str] = set()
 
-    def add(self, model: pyo.Block, names: Collection[str], group: str) -> None:
-        """`group` is the id of the instance's first station, and empty for the fleet's."""
+    def add(
+        self, model: pyo.Block, names: Collection[str], group: str, known: Mapping[str, list[float]]
+    ) -> None:
+        """`group` is the id of the instance's first station, and empty for the fleet's.
+
+        `known` has the values of the components that were evaluated already.
+        """
         found = self._stations if group else self._fleet
         for name, component in model.component_map().items():
             if name not in names:
@@ -48,11 +53,20 @@ class OwnTables:
             total = getattr(component, "total", None) if component.ctype is pyo.Expression else None
             if total:  # the component is these stations' share of it
                 self._totals.add(total.name)
-            for path, levels, keys, values in _walk(model, component, "", [], ()):
+            for path, levels, keys, values in _walk(model, component, "", [], (), known.get(name)):
                 entries = found.setdefault(total.name if total else path, _Entries(levels))
                 entries.keys += keys
                 entries.values += values
                 entries.groups += [group] * len(keys)
+
+    def absorb(self, other: "OwnTables") -> None:
+        """The values at further stations."""
+        self._totals |= other._totals
+        for name, more in other._stations.items():
+            entries = self._stations.setdefault(name, _Entries(more.levels))
+            entries.keys += more.keys
+            entries.values += more.values
+            entries.groups += more.groups
 
     def labelled(self, component: Any, keys: list, values: Any, groups: list[str] | None) -> pd.Series:
         """Values at some indices of an abstract component. `groups` are None on the fleet's side."""
@@ -114,7 +128,12 @@ class OwnTables:
 
 
 def _walk(
-    model: pyo.Block, component: Any, path: str, levels: list[str], outer: tuple
+    model: pyo.Block,
+    component: Any,
+    path: str,
+    levels: list[str],
+    outer: tuple,
+    known: list[float] | None = None,
 ) -> Iterator[tuple[str, list[str], list[tuple], list[float]]]:
     """Name, levels, keys and values of a variable or expression, or of those inside a Pyomo block."""
     if component.ctype not in (pyo.Var, pyo.Expression, pyo.Block):
@@ -125,7 +144,7 @@ def _walk(
     entries = entries_of(component)
     keys = [outer + (() if key is None else key if isinstance(key, tuple) else (key,)) for key in entries]
     if component.ctype is not pyo.Block:
-        yield path, levels, keys, list(map(value_of, entries.values()))
+        yield path, levels, keys, known or list(map(value_of, entries.values()))
         return
     for key, block in zip(keys, entries.values(), strict=True):
         for inner in block.component_objects(descend_into=False):

@@ -25,8 +25,17 @@ def minimum_power_cuts(model: pyo.AbstractModel) -> None:
     def beyond(spare, least):
         return (spare > 0) * np.maximum(1 - np.maximum(spare, 0) / np.maximum(least, _NEVER_ZERO), 0)
 
-    def company(m, s, t):
-        return 1.0 * (sum(m.present[v, t] for v in m.parked[s, t]) > 1)
+    def lacking(m, s, t, sign, least, power, least_back, power_back):
+        """What the grid must add to `power`, since the base and the other cars' `power_back` cannot."""
+        shares = sum(beyond(sign * m.base_power[s, t], least[v]) for v in m.parked[s, t])
+
+        def net(v):
+            spare = sign * m.base_power[s, t]
+            share = beyond(spare, least[v])
+            relief = (shares - share) * (1 + spare / np.maximum(least_back[v], _NEVER_ZERO))
+            return share * power[v, t] - np.minimum(relief, 1) * power_back[v, t]
+
+        return sum(net(v) for v in m.parked[s, t])
 
     model.small_surplus = subset(
         model.meter_spread,
@@ -43,17 +52,12 @@ def minimum_power_cuts(model: pyo.AbstractModel) -> None:
         model.small_surplus, doc="What the surplus lacks is imported, or comes from another car"
     )
     def surplus_needs_import(m, s, t):
-        lacking = sum(beyond(-m.base_power[s, t], m.min_charge[v]) * m.charge[v, t] for v in m.parked[s, t])
-        return m.meter_import[s, t] >= lacking - company(m, s, t) * sum(
-            m.discharge[v, t] for v in m.parked[s, t]
-        )
+        return m.meter_import[s, t] >= lacking(m, s, t, -1, m.min_charge, m.charge, m.min_discharge, m.discharge)
 
     @model.Constraint(model.small_load, doc="What the load does not take is exported, or goes to another car")
     def load_needs_export(m, s, t):
-        left = sum(beyond(m.base_power[s, t], m.min_discharge[v]) * m.discharge[v, t] for v in m.parked[s, t])
-        taken = company(m, s, t) * sum(m.charge[v, t] for v in m.parked[s, t])
         exported = m.meter_import[s, t] - m.station_power[s, t] + (m.curtailed_power[s, t] if curtails else 0)
-        return exported >= left - taken
+        return exported >= lacking(m, s, t, 1, m.min_discharge, m.discharge, m.min_charge, m.charge)
 
 
 @block(vectorised=True, cut_for=("power_limits", "exclusion", "chargers"))

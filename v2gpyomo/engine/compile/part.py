@@ -21,10 +21,11 @@ SCHEDULE = {
 # Those too, and variables of built-in blocks that not every scenario has.
 PLANNED = SCHEDULE | {"curtailed": "stations", "hold": "vehicles", "spare": "vehicles"}
 # And those that a heuristic for the integers reads or sets.
+SWITCHES = ("charging", "filling", "charge_on", "discharge_on", "plugged")
 LOCATED = {
     **PLANNED,
     **dict.fromkeys(("meter_import", "grid_import"), "stations"),
-    **dict.fromkeys(("charging", "filling", "charge_on", "discharge_on", "plugged"), "vehicles"),
+    **dict.fromkeys(SWITCHES, "vehicles"),
 }
 ABSENT = -1
 COLUMNS, ROWS, VEHICLES, STATIONS = range(4)

@@ -6,7 +6,7 @@ allocate nothing, since anything richer makes the first compilation several time
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numba
 import numpy as np
@@ -23,18 +23,33 @@ def _record(names: str, whole: str = "") -> np.dtype:
     return np.dtype([(name, float) for name in names.split()] + [(name, np.int64) for name in whole.split()])
 
 
-# The levels are origin + size i, for i below count.
-CAR = _record("initial retention final deficit_price origin size", "count")
+# The levels are origin + size i, for i below count. `cost` is that of its powers, but for the meters'.
+# A level e costs pull (e - target)^2.
+CAR = _record("initial retention final deficit_price origin size cost pull", "count")
 # By car and step, and once more for the end. `station` is -1 while away, `arrival` 0 unless a trip leaves.
 STEP = _record(
-    "power energy_cost need draw on_return kept shortfall_price shortfall_square", "station arrival"
+    "power energy_cost target need draw on_return kept shortfall_price shortfall_square", "station arrival"
 )
 # By car, step and direction: power from least to most, kWh and cost for each kW, and where the step may end.
-WAY = _record("least most moves price bottom top")
+# `stored` is that cost with the battery's worth in it, as the relaxation has it.
+WAY = _record("least most moves price stored bottom top")
 # By station and step. The cost is slope p + premium max(p, 0) + square p^2; `power` is before curtailing.
-METER = _record("power slope premium square least most curtailable free_chargers")
+# A partner may take or give power there, at a price.
+METER = _record(
+    "power slope premium square least most curtailable free_chargers "
+    "take_least take_most take_price give_least give_most give_price"
+)
 # By entry, as moves away from the start. A move d costs square d^2 on top of the meters' slopes.
 TOTAL = _record("moved square least most")
+
+
+class Records(NamedTuple):
+    cars: np.ndarray
+    steps: np.ndarray
+    ways: np.ndarray
+    meters: np.ndarray
+    entries: np.ndarray  # of the totals, that each meter adds to; or -1
+    totals: np.ndarray
 
 
 def _compiled(function: Callable) -> Any:
@@ -55,6 +70,20 @@ def _meter_cost(site: Any, power: float) -> float:
 
 
 @_compiled
+def _shared_cost(site: Any, power: float) -> float:
+    """With the partner's best move, if there is one."""
+    cost, net = _meter_cost(site, power), site.power + power
+    if site.take_most + site.give_most > 0 and site.free_chargers >= 1 + (power != 0):
+        for k in range(3):
+            wanted = (k - 1) * _NEVER
+            take = min(max(wanted - net, site.take_least), site.take_most)
+            give = min(max(wanted + net, site.give_least), site.give_most)
+            cost = min(cost, _meter_cost(site, power + take) + site.take_price * take)
+            cost = min(cost, _meter_cost(site, power - give) + site.give_price * give)
+    return cost
+
+
+@_compiled
 def _value_at(values: np.ndarray, place: float) -> float:
     """Between two levels. Beyond the last there is the edge."""
     place = max(0.0, place + _EDGE)
@@ -68,6 +97,7 @@ def _sizes(
 ) -> int:
     """The powers worth trying: the most, the least, the meter's kink, and those that land on a level."""
     limit = site.most - site.power if sign > 0 else site.power + site.curtailable - site.least
+    limit += site.give_most if sign > 0 else site.take_most
     least, most = max(way.least, _TINY), min(most, limit + _TINY / 2)
     count, k = 0, np.ceil((max(least, step / 2) - first) / step)
     for at in range(len(sizes)):
@@ -120,7 +150,7 @@ def _look_back(
                     )
                 best[0, _EDGE + i] = cost
         else:
-            idle = _meter_cost(sites[t], 0.0)
+            idle = _shared_cost(sites[t], 0.0)
             for m in range(1, 3):
                 way, sign, into = ways[t, m - 1], 3.0 - 2 * m, best[m]
                 lowest, highest = (
@@ -133,7 +163,7 @@ def _look_back(
                     )
                 for k in range(_sizes(sites[t], way, sign, way.most, 0.0, car.size / way.moves, sizes)):
                     price = np.float32(
-                        _meter_cost(sites[t], sign * sizes[k]) - idle + way.price * sizes[k] + fuss
+                        _shared_cost(sites[t], sign * sizes[k]) - idle + way.price * sizes[k] + fuss
                     )
                     shift = _EDGE + sign * sizes[k] * way.moves / car.size + 1e-6
                     near, beyond = (
@@ -145,6 +175,8 @@ def _look_back(
                         into[edge + j] = min(into[edge + j], price + one + beyond * (next_one - one))
         # Only differences count, and small numbers keep the ties that `fuss` breaks.
         offset, here = best[0, _EDGE + int((car.final - car.origin) / car.size)], values[t]
+        square = np.float32(car.pull * car.size**2)
+        slope = np.float32((step.energy_cost + 2 * car.pull * (car.origin - step.target)) * car.size)
         for m in range(3):
             into = later if car.retention < 1 and step.arrival == 0 and t < last else here[m]
             for j in range(count):
@@ -152,7 +184,7 @@ def _look_back(
                 into[edge + j] = (
                     min(anew, best[m, edge + j])
                     - offset
-                    + np.float32(step.energy_cost * car.size) * np.float32(j)
+                    + (slope + square * np.float32(j)) * np.float32(j)
                 )
             if car.retention < 1 and step.arrival == 0 and t < last:
                 for i in range(car.count):
@@ -171,18 +203,20 @@ def _go_forward(
     values: np.ndarray,
     sizes: np.ndarray,
 ) -> None:
-    energy, mode = car.initial, 0
+    energy, mode, car.cost = car.initial, 0, 0.0
     for t in range(len(sites)):
         step = steps[t]
         step.power = 0.0
+        car.cost += step.energy_cost * energy + car.pull * (energy - step.target) ** 2
         if step.arrival > 0:
             short = max(0.0, max(step.need - energy, step.on_return - step.kept * energy))
+            car.cost += (step.shortfall_price + step.shortfall_square * short) * short
             energy, mode = step.kept * energy - step.draw + short, 0
         if step.station < 0:
             continue
         start, before = car.retention * energy, mode
         energy, mode = start, 0
-        least_cost = _meter_cost(sites[t], 0.0) + _value_at(
+        least_cost = _shared_cost(sites[t], 0.0) + _value_at(
             values[t + 1, 0], max(0.0, (start - car.origin) / car.size)
         )
         for m in range(1, 3):
@@ -193,13 +227,16 @@ def _go_forward(
             for k in range(_sizes(sites[t], way, sign, most, first, car.size / way.moves, sizes)):
                 reached = start + sign * sizes[k] * way.moves
                 cost = (
-                    _meter_cost(sites[t], sign * sizes[k])
+                    _shared_cost(sites[t], sign * sizes[k])
                     + way.price * sizes[k]
                     + (fuss if m == before else 2 * fuss)
                 )
                 cost += _value_at(values[t + 1, m], (reached - car.origin) / car.size)
                 if cost < least_cost:
                     least_cost, energy, mode, step.power = cost, reached, m, sign * sizes[k]
+        if mode:
+            car.cost += ways[t, mode - 1].price * abs(step.power) + (fuss if mode == before else 2 * fuss)
+    car.cost += car.deficit_price * max(car.final - energy, 0.0) + steps[-1].energy_cost * energy
 
 
 @_compiled
@@ -211,8 +248,12 @@ def _draw(
     sign: float,
     plugs: float,
     sites: np.ndarray,
-) -> None:
-    """Add a car's power to the meters, or take it off. `sites` are then its meters with their totals folded in."""
+) -> float:
+    """Add a car's power to the meters, or take it off, and return what that adds to their cost.
+
+    `sites` are then the car's meters, with their totals folded in.
+    """
+    change = 0.0
     for t in range(len(sites)):
         s, power, site = steps[t].station, steps[t].power, sites[t]
         if s < 0:
@@ -229,32 +270,52 @@ def _draw(
                 site.slope += 2 * total.square * rest
                 site.square += total.square
                 site.least, site.most = max(site.least, total.least - rest), min(site.most, total.most - rest)
+        change += _meter_cost(site, 0.0) - _meter_cost(site, -sign * power)
+    return change
 
 
 class Answers:
-    """Cars that replace their `power` one after another."""
+    """Cars that replace their `power` one after another. Each move returns what it adds to the cost."""
 
-    def __init__(
-        self,
-        cars: np.ndarray,
-        steps: np.ndarray,
-        ways: np.ndarray,
-        meters: np.ndarray,
-        entries: np.ndarray,
-        totals: np.ndarray,
-    ) -> None:
-        self.cars, self.steps, self.ways, self.places = cars, steps, ways, (meters, entries, totals)
+    def __init__(self, records: Records, fuss: float) -> None:
+        """`fuss` is the price of a step with power, and of starting a session."""
+        self.cars, self.steps, self.ways, *self.places = records
+        self.fuss, meters = fuss, records.meters
         self.sites, self.sizes = np.zeros(meters.shape[1], METER), np.empty(2 * SHIFTS + 4)
         self.values = np.zeros((meters.shape[1] + 3, 3, LEVELS + 2 * _EDGE), np.float32)
 
-    def withdraw(self, car: int, plugged: bool = True) -> None:
+    def withdraw(self, car: int, plugged: bool = True) -> float:
         """A car that is not `plugged` has a relaxed power, which holds no charger."""
-        _draw(self.steps[car], *self.places, -1.0, float(plugged), self.sites)
-        self.steps[car]["power"] = 0.0
+        change = _draw(self.steps[car], *self.places, -1.0, float(plugged), self.sites) - self.cars[car]["cost"]
+        self.steps[car]["power"], self.cars[car]["cost"] = 0.0, 0.0
+        return change
 
-    def answer(self, car: int, fuss: float, plugged: bool = True) -> None:
-        """`fuss` is the price of a step with power, and of starting a session."""
-        self.withdraw(car, plugged)
+    def answer(self, car: int, plugged: bool = True, partner: int | None = None, margin: float = 0.0) -> float:
+        """A `partner` is counted on to take or give power, for `margin` more than its battery's worth."""
+        change = self.withdraw(car, plugged)
+        if partner is not None:
+            together = (self.steps[car]["station"] == self.steps[partner]["station"])[:-1]
+            for name, way in zip(("take", "give"), self.ways[partner].T, strict=True):
+                self.sites[f"{name}_least"] = way["least"]
+                self.sites[f"{name}_most"] = way["most"] * together
+                self.sites[f"{name}_price"] = way["stored"] + margin
         for walk in _look_back, _go_forward:
-            walk(self.cars[car], self.steps[car], self.ways[car], self.sites, fuss, self.values, self.sizes)
-        _draw(self.steps[car], *self.places, 1.0, 1.0, self.sites)
+            walk(self.cars[car], self.steps[car], self.ways[car], self.sites, self.fuss, self.values, self.sizes)
+        return change + self._add(car)
+
+    def answer_together(self, car: int, partner: int, margin: float) -> float:
+        """One car feeds another only if both mean to, so no answer of one alone would begin it."""
+        pair = [car, partner]
+        powers, costs = self.steps["power"][pair], self.cars["cost"][pair]
+        change = self.withdraw(partner) + self.answer(car, partner=partner, margin=margin)
+        change += self.answer(partner) + self.answer(car)
+        if change < 0:
+            return change
+        for each, power, cost in zip(pair, powers, costs, strict=True):
+            self.withdraw(each)
+            self.steps[each]["power"], self.cars[each]["cost"] = power, cost
+            self._add(each)
+        return 0.0
+
+    def _add(self, car: int) -> float:
+        return _draw(self.steps[car], *self.places, 1.0, 1.0, self.sites) + self.cars[car]["cost"]

@@ -10,6 +10,7 @@ from v2gpyomo.engine.compile.part import ABSENT, COLUMNS, ROWS, VEHICLES, Part
 from v2gpyomo.engine.compile.program import Program, free_columns, stack
 from v2gpyomo.engine.integers.exact import search
 from v2gpyomo.engine.integers.subproblem import InfeasibleError, Point, Subproblem
+from v2gpyomo.engine.integers.switching import may_clash, proposable, solve_yielding
 from v2gpyomo.engine.solvers.interface import Limits
 
 _REPAIR_NODES = 200
@@ -30,42 +31,56 @@ class Rounding:
         self.is_mode = np.isin(completion.columns, part.modes)
         self.group = completion.column_group[completion.columns]
         self.only_modes = np.bincount(self.group[~self.is_mode], minlength=part.group_count) == 0
+        # Modes alone are rounded well enough, and that spares loading the compiled loops.
+        import os
+        self.proposes = proposable(part) & (~self.only_modes | bool(os.environ.get("DP")))
 
     def solve(self, objective: Program) -> Point:
         problem, point = self.problem, self.point
-        if problem.fixed.any():
+        if self.can_improve:
             self._flip_idle(point.x)
         while True:
             try:
-                if not point.valid:
-                    self._fix(objective, point, self.only_modes)
-                point = problem.solve(objective)
+                proposed = not point.valid and self._fix(objective, point, self.only_modes, self.proposes)
+                yields = proposed and may_clash(problem.part)
+                point = solve_yielding(problem, objective) if yields else problem.solve(objective)
             except InfeasibleError:
                 point = self._rescue(objective, point)
             if point.valid:
                 self.point = point
                 return point
 
+    @property
+    def can_improve(self) -> bool:
+        return bool((self.problem.fixed & self.only_modes).any())
+
     def _flip_idle(self, x: np.ndarray) -> None:
         problem, columns = self.problem, self.problem.completion.columns
-        flip = columns[problem.completion.fit(x).idle & self.is_mode & problem.fixed[self.group]]
+        flip = columns[problem.completion.fit(x).idle & self.is_mode & (problem.fixed & self.only_modes)[self.group]]
         if len(flip):
             integers = problem.integers.copy()
             integers[flip] = 1 - integers[flip]
             problem.fix(problem.fixed, integers)
 
-    def _fix(self, objective: Program, point: Point, by_rounding: np.ndarray) -> None:
+    def _fix(self, objective: Program, point: Point, by_rounding: np.ndarray, by_proposal: np.ndarray) -> bool:
+        """Other groups are searched. Returns whether any integers are a proposal."""
         problem, groups = self.problem, point.broken
         if problem.widespread(groups):  # fixing some pushes the waste into the others
-            groups = groups | (self.only_modes & ~problem.fixed)
+            groups = groups | ((self.only_modes | by_proposal) & ~problem.fixed)
         integers = point.x.copy()
         integers[problem.completion.columns] = problem.completion.fit(point.x).share
         if self.in_turns:
             _take_turns(problem.part, integers)
-        for group in np.flatnonzero(groups & ~by_rounding).tolist():
+        if (proposed := groups & by_proposal).any():
+            from v2gpyomo.engine.integers.proposing import propose
+
+            chosen = proposed[problem.completion.column_group]
+            integers[chosen] = propose(problem, objective, point, proposed)[chosen]
+        for group in np.flatnonzero(groups & ~by_rounding & ~by_proposal).tolist():
             integers[problem.part.extent(group, COLUMNS)] = self._nearest_valid(objective, point, group)
         kept = (problem.fixed & ~groups)[problem.completion.column_group]
         problem.fix(problem.fixed | groups, np.where(kept, problem.integers, integers))
+        return bool(proposed.any())
 
     def _rescue(self, objective: Program, point: Point) -> Point:
         """Rounded modes can clash with a user's rows. Then an integer solver must choose them."""
@@ -78,9 +93,8 @@ class Rounding:
             x = problem.point_of(search(linear, problem.toolbox, Limits(gap=np.inf)))
             problem.fix(np.ones_like(problem.fixed), x)
         else:
-            self._fix(
-                objective, replace(point, broken=point.broken | problem.fixed), np.zeros_like(problem.fixed)
-            )
+            nowhere = np.zeros_like(problem.fixed)
+            self._fix(objective, replace(point, broken=point.broken | problem.fixed), nowhere, nowhere)
         return problem.solve(objective)
 
     def _nearest_valid(self, objective: Program, point: Point, group: int) -> np.ndarray:
@@ -150,7 +164,7 @@ def round_and_improve(
     """Round, then flip idle steps until the value is within `enough` of the bound, or gains less."""
     rounding = Rounding(problem, start, in_turns)
     best, idle_rounds = rounding.solve(objective), 0
-    while best.value - start.bound > enough and idle_rounds < 2 and problem.toolbox.deadline.remaining:
+    while best.value - start.bound > enough and idle_rounds < 2 and rounding.can_improve:
         try:
             point = rounding.solve(objective)
         except OutOfTimeError:

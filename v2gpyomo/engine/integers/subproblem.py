@@ -118,7 +118,9 @@ class Subproblem:
                 if not self.tighten(np.ones_like(self.tight)):
                     raise
                 continue
-            if not self.tighten(self._wanted()):
+            # Where most groups need integers anyway, a few more do not repay a tied solve.
+            few = self.widespread(point.broken) and not self.widespread(self._loose.any(axis=1))
+            if few or not self.tighten(self._wanted()):
                 return point
 
     def _wanted(self) -> np.ndarray:

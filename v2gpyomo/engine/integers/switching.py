@@ -1,0 +1,63 @@
+"""Proposed switches, put to the blocks: the convex problem that they leave says what is valid."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from v2gpyomo.engine.compile.part import ABSENT, COLUMNS, ROWS, SWITCHES, VEHICLES, Part
+from v2gpyomo.engine.compile.program import CUT, Program
+from v2gpyomo.engine.integers.subproblem import Point, Subproblem
+
+_INSISTENCE = 50.0  # what keeping a switch on is worth, in typical prices of a step at 1 kW
+_WHOLE = 1e-6
+
+
+def columns_named(part: Part, *names: str) -> np.ndarray:
+    columns = np.concatenate([part.columns[name].ravel() for name in names if name in part.columns] or [[]])
+    return columns[columns != ABSENT].astype(int)
+
+
+def foreign_rows(part: Part) -> np.ndarray:
+    """Those of which the proposals know only the duals."""
+    program = part.program
+    return ~np.isin(program.block, part.facts.known_blocks) & (program.tier < CUT)
+
+
+def proposable(part: Part) -> np.ndarray:
+    """Whether each group has cars, and no integers but those that a proposal sets."""
+    if not part.facts.cars:
+        return np.zeros(part.group_count, bool)
+    program, unknown = part.program, np.zeros(len(part.program.cost), bool)
+    unknown[program.matrix[foreign_rows(part)].indices] = True
+    unknown |= program.cost != 0
+    unknown[columns_named(part, *SWITCHES)] = False
+    others = np.bincount(part.group_of(COLUMNS)[unknown & program.integer], minlength=part.group_count)
+    return (others == 0) & (np.diff(part.starts[:, VEHICLES]) > 0)
+
+
+def may_clash(part: Part) -> bool:
+    """Whether there are rows that a proposal could break."""
+    height = part.starts[-1, ROWS]
+    on_the_fleets_side = bool(part.ties) and part.starts[-2, ROWS] < height
+    return on_the_fleets_side or bool(foreign_rows(part)[:height].any())
+
+
+def solve_yielding(problem: Subproblem, objective: Program) -> Point:
+    """Solve with the integers fixed, but turn off each switch that the rows do not allow to be on."""
+    part, integers = problem.part, problem.integers.copy()
+    on = columns_named(part, "charge_on", "discharge_on")
+    on = on[(integers[on] == 1) & problem.fixed[part.group_of(COLUMNS)[on]]]
+    worth = _INSISTENCE * max(np.abs(objective.cost[part.columns["station_power"]]).mean(), 1e-2)
+    while True:
+        soft = np.isin(np.arange(len(integers)), on)
+        yielding = replace(objective, cost=objective.cost - worth * soft, integer=objective.integer & ~soft)
+        trial = Subproblem(replace(part, program=yielding), problem.toolbox)
+        trial.waiting = problem.waiting
+        trial.fix(problem.fixed, integers)
+        point = trial.solve(yielding)
+        kept = point.x[on] > 1 - _WHOLE
+        if kept.all():
+            problem.fix(problem.fixed, integers)
+            x = np.where(soft, 1.0, point.x)
+            return replace(point, x=x, value=objective.value(x))
+        integers[on[~kept]], on = 0.0, on[kept]

@@ -52,7 +52,9 @@ def minimum_power_cuts(model: pyo.AbstractModel) -> None:
         model.small_surplus, doc="What the surplus lacks is imported, or comes from another car"
     )
     def surplus_needs_import(m, s, t):
-        return m.meter_import[s, t] >= lacking(m, s, t, -1, m.min_charge, m.charge, m.min_discharge, m.discharge)
+        return m.meter_import[s, t] >= lacking(
+            m, s, t, -1, m.min_charge, m.charge, m.min_discharge, m.discharge
+        )
 
     @model.Constraint(model.small_load, doc="What the load does not take is exported, or goes to another car")
     def load_needs_export(m, s, t):

@@ -3,28 +3,64 @@ import pyomo.core as pyo
 
 from v2gpyomo.model.declare import block, subset, with_role
 
+_NEVER_ZERO = 1e-9
+_ORDER = 12
+
 
 @block(vectorised=True, lazy=True, cut_for=("power_limits", "exclusion", "power_balance", "energy_cost"))
 def meter_cut(model: pyo.AbstractModel) -> None:
-    """A car that is alone at its station cannot charge from its own discharge (not in the paper).
+    """Cars can feed each other only in whole numbers, and none can feed itself (not in the paper).
 
     Without this row the relaxation wastes energy behind the meter, and dodges the spread between buying and
-    selling that a real schedule pays when it takes turns.
+    selling that a real schedule pays when it takes turns. It is the mixed-integer rounding of the meter's
+    balance in the modes (Nemhauser and Wolsey 1990), with the modes then projected out.
     """
     if with_role(model, "power"):
-        return  # something else behind the meter could feed the car
+        return  # something else behind the meter could feed the cars
 
-    def alone(m, s, t):
-        cars = sum(m.present[v, t] for v in m.parked[s, t])
-        return (cars == 1) & (sum(m.max_charge[v] * m.max_discharge[v] for v in m.parked[s, t]) > 0)
+    def swing(m, v):
+        return m.max_charge[v] + m.max_discharge[v]
 
-    model.alone = subset(model.meter_spread, where=alone, doc="One car, which could go either way")
+    def typical_swing(m, s, t, order):
+        """A mean over the parked cars that a high `order` brings close to the largest, or the smallest."""
 
-    @model.Constraint(model.alone, doc="In charge mode the meter draws the charge on top of the base")
+        def weight(v):
+            return (m.max_charge[v] * m.max_discharge[v] > 0) * np.maximum(swing(m, v), 1) ** order
+
+        weights = sum(weight(v) for v in m.parked[s, t])
+        return sum(weight(v) * swing(m, v) for v in m.parked[s, t]) / (weights + (weights == 0))
+
+    def rounded_balance(m, s, t, unit):
+        supply = sum(m.max_discharge[v] for v in m.parked[s, t]) - m.base_power[s, t]
+        rest = supply - unit * np.floor(supply / unit)
+
+        def drawn(v):
+            units = np.floor(swing(m, v) / unit)
+            by_mode = (
+                (unit - rest) * units + np.maximum(swing(m, v) - unit * units - rest, 0) - m.max_charge[v]
+            )
+            least_mode = m.charge[v, t] * (1 / np.maximum(m.max_charge[v], _NEVER_ZERO))
+            most_mode = 1 - m.discharge[v, t] * (1 / np.maximum(m.max_discharge[v], _NEVER_ZERO))
+            return m.charge[v, t] + np.maximum(by_mode, 0) * least_mode + np.minimum(by_mode, 0) * most_mode
+
+        covered = (unit - rest) * np.floor(supply / unit)
+        return m.meter_import[s, t] >= sum(drawn(v) for v in m.parked[s, t]) - covered
+
+    model.could_waste = subset(
+        model.meter_spread,
+        where=lambda m, s, t: typical_swing(m, s, t, _ORDER) > 0,
+        doc="A car is there that could go either way",
+    )
+    model.unlike_cars = subset(
+        model.meter_spread,
+        where=lambda m, s, t: typical_swing(m, s, t, _ORDER) > 1.1 * typical_swing(m, s, t, -_ORDER),
+        doc="Such cars of different powers are there",
+    )
+
+    @model.Constraint(model.could_waste, doc="What no other car can give is imported")
     def charge_is_imported(m, s, t):
-        load, surplus = np.maximum(m.base_power[s, t], 0), np.maximum(-m.base_power[s, t], 0)
-        return m.meter_import[s, t] >= sum(
-            m.charge[v, t] * (1 + load / m.max_charge[v])
-            - surplus * (1 - m.discharge[v, t] / m.max_discharge[v])
-            for v in m.parked[s, t]
-        )
+        return rounded_balance(m, s, t, typical_swing(m, s, t, _ORDER))
+
+    @model.Constraint(model.unlike_cars, doc="The same, counted in the smallest car's swing")
+    def small_charge_is_imported(m, s, t):
+        return rounded_balance(m, s, t, typical_swing(m, s, t, -_ORDER))

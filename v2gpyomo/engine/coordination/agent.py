@@ -12,7 +12,7 @@ from v2gpyomo.engine.compile.entries import reach, share_limits
 from v2gpyomo.engine.compile.part import Part
 from v2gpyomo.engine.compile.program import Program, diagonal
 from v2gpyomo.engine.integers.rounding import Rounding
-from v2gpyomo.engine.integers.settling import settle
+from v2gpyomo.engine.integers.settling import rounded, searched
 from v2gpyomo.engine.integers.strategies import STRATEGIES, Strategy, exclusive_pairs
 from v2gpyomo.engine.integers.subproblem import Point, Subproblem
 from v2gpyomo.engine.solvers.toolbox import Toolbox
@@ -126,9 +126,18 @@ class Agent:
         return self._reply(problem.solve(self._at(price), self.rough))
 
     @unless_out_of_time
-    def settle(self, gap: float, nodes: int | None) -> Reply:
-        """Make the answer to `start` valid, and prove it to within `gap` for each broken group."""
-        self.point = settle(self.problem, self._at(self.price), self.relaxed, gap, nodes)
+    def round(self, gap: float) -> Reply:
+        """Make the answer to `start` valid. `gap` is what each broken group may lose."""
+        self.point = rounded(self.problem, self._at(self.price), self.relaxed, gap)
+        return self._reply(self.point)
+
+    @unless_out_of_time
+    def search(self, gap: float, nodes: int | None, thorough: bool) -> Reply:
+        """Improve on the answer to `round`, and prove it."""
+        assert self.point is not None
+        self.point = searched(
+            self.problem, self._at(self.price), self.relaxed, self.point, gap, nodes, thorough
+        )
         return self._reply(self.point)
 
     def fix_modes(self, in_turns: bool, coupled: bool) -> None:

@@ -1,11 +1,11 @@
 """A few parts solved together with the fleet's side, to finish ADMM."""
 
-from math import inf
+from dataclasses import replace
 
 import numpy as np
 
 from v2gpyomo.engine.coordination.task import AUTO_NODES, Schedule, Standing, Task
-from v2gpyomo.engine.coordination.tying import limit_rows, tie, total_columns, untie
+from v2gpyomo.engine.coordination.tying import limit_rows, tie, tied_point, total_columns, untie
 from v2gpyomo.engine.integers.rounding import round_and_improve
 from v2gpyomo.engine.integers.settling import settle
 from v2gpyomo.engine.integers.subproblem import InfeasibleError, Point, Subproblem
@@ -22,9 +22,7 @@ def balance(task: Task, standing: Standing) -> Standing:
         parts, others = [task.parts[at] for at in chosen], np.delete(shares, chosen, axis=0).sum(axis=0)
         problem = Subproblem(tie(parts, task.fleet, others), task.toolbox)
         try:
-            point = _from_current_modes(
-                task, standing, problem, [points[at] for at in chosen], shares.sum(axis=0)
-            )
+            point = _from_current_modes(task, standing, problem, [points[at] for at in chosen])
             break
         except InfeasibleError:
             if count >= len(task.parts):
@@ -53,19 +51,13 @@ def _few_of_each(task: Task, totals: np.ndarray, count: int) -> list[int]:
     return sorted(chosen)
 
 
-def _from_current_modes(
-    task: Task, standing: Standing, problem: Subproblem, points: list[Point], totals: np.ndarray
-) -> Point:
+def _from_current_modes(task: Task, standing: Standing, problem: Subproblem, points: list[Point]) -> Point:
     program, fleet = problem.part.program, task.fleet
     if fleet and fleet.program.kind.integer:  # rounding the fleet's own integers can cost a lot
         relaxed = problem.relax(program)
         return settle(problem, program, relaxed, task.tolerance(relaxed.value) / 2, AUTO_NODES)
-    pieces = [point.x for point in points]
-    if fleet:
-        columns, factors = total_columns(fleet)
-        pieces.append(np.bincount(columns, totals / factors, len(fleet.program.cost)))
-    broken = np.ones(problem.part.group_count, bool)
-    start = Point(np.concatenate(pieces), broken, inf, price=standing.price if problem.part.ties else None)
+    price = np.zeros(task.entries) if standing.price is None else standing.price
+    start = replace(tied_point(problem.part, points, price), broken=np.ones(problem.part.group_count, bool))
     return round_and_improve(
         problem, program, start, task.tolerance(standing.bound if standing.bound > -inf else 0) / 20
     )

@@ -10,8 +10,8 @@ from v2gpyomo.engine.coordination.admm import Iterate, admm
 from v2gpyomo.engine.coordination.balancing import balance
 from v2gpyomo.engine.coordination.fleet_side import FleetSide
 from v2gpyomo.engine.coordination.integer_bound import bound_with_integers
-from v2gpyomo.engine.coordination.monitor import Monitor
-from v2gpyomo.engine.coordination.sampling import resample, sample_start
+from v2gpyomo.engine.coordination.monitor import FEW_GROUPS, Monitor, mostly_broken, ripe_for_rounding
+from v2gpyomo.engine.coordination.sampling import resample, round_in_samples, sample_start
 from v2gpyomo.engine.coordination.stations import Stations
 from v2gpyomo.engine.coordination.task import Schedule, Standing, Steps, Task
 
@@ -24,19 +24,25 @@ Placed = Generator[Standing, None, tuple[Standing, Stations, Iterate]]
 def solve_decomposed(task: Task, standing: Standing) -> Steps:
     options, complementarity = task.options, task.options.complementarity
     standing, stations, last = yield from _start(task, standing)
-    if options.method == "admm" or not task.proven(standing):
+    ripe = ripe_for_rounding(task, last.stations.broken, standing.history[-1]["objective"], standing.bound)
+    if options.method == "admm" or not (task.proven(standing) or ripe):
         phase = complementarity.replace("auto", "relaxed")
         standing, last = yield from _iterate(
             task, standing, stations, last, phase, options.admm.max_iterations
         )
     if complementarity == "relaxed":
         return standing
-    relaxed = last
-    if last.stations.broken and not task.proven(standing):
+    relaxed, settled = last, task.proven(standing)
+    if last.stations.broken > FEW_GROUPS and complementarity == "auto" and task.fleet and not settled:
+        task.progress("Rounding samples of the fleet")
+        if rounded := round_in_samples(task, stations.collect(), last.price):
+            yield (standing := standing.offered(rounded).logged("fixed modes", rounded.value))
+            settled = task.proven(standing) or mostly_broken(task, last.stations.broken)
+    if last.stations.broken and not settled:
         stations.ask("fix_modes", complementarity == "auto", bool(task.fleet))
         most = options.admm.max_iterations // 3 + 2
         standing, last = yield from _iterate(task, standing, stations, last, "fixed modes", most)
-    if not task.proven(standing):
+    if not (settled or task.proven(standing)):
         standing = balance(task, standing)
         yield standing
     if complementarity in ("auto", "integer"):

@@ -4,10 +4,10 @@ import numpy as np
 
 from v2gpyomo.engine.clock import Deadline
 from v2gpyomo.engine.coordination.fleet_side import FleetSide
+from v2gpyomo.engine.coordination.monitor import FEW_GROUPS
 from v2gpyomo.engine.coordination.stations import Stations
 from v2gpyomo.engine.coordination.task import Standing, Steps, Task
 
-_FEW_GROUPS = 10
 _SPARE_SHARE = 0.9
 _ROOT_ONLY = 1
 
@@ -20,7 +20,7 @@ def bound_with_integers(task: Task, standing: Standing, price: np.ndarray, broke
     value = standing.best.value
     if task.proven(standing) or task.fleet is None or value == np.inf or not task.toolbox.can("MILP"):
         return standing
-    if broken > _FEW_GROUPS and task.options.time_limit is None:
+    if broken > FEW_GROUPS and task.options.time_limit is None:
         return standing.noted(
             "With a time limit, spare time goes into a tighter bound from integer stations."
         )
@@ -28,7 +28,9 @@ def bound_with_integers(task: Task, standing: Standing, price: np.ndarray, broke
     stations = Stations(task, deadline=Deadline(_SPARE_SHARE * task.toolbox.deadline.remaining))
     relaxed = stations.ask("start", price)
     if all(relaxed):
-        searched = stations.ask("settle", (value - standing.bound) / 10 / max(1, broken), _ROOT_ONLY)
+        gap = (value - standing.bound) / 10 / max(1, broken)
+        stations.ask("round", gap)
+        searched = stations.ask("search", gap, _ROOT_ONLY, True)
         bound = sum((late or early).bound for early, late in zip(relaxed, searched, strict=True))
         bound += FleetSide(task.fleet, task.toolbox, stations.summed("reach")).bound(price)
         standing = standing.bounded(bound, price).logged("integer bound", value)

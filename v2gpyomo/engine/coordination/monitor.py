@@ -9,6 +9,7 @@ from numpy.linalg import norm
 from v2gpyomo.engine.coordination.admm import Iterate
 from v2gpyomo.engine.coordination.task import Standing, Task
 
+FEW_GROUPS = 10
 _WINDOW = 8  # sweeps over which progress is judged
 _ADAPT_EVERY, _ADAPT_UNTIL = 4, 120  # ADMM's convergence proof needs a rho that settles
 _IMBALANCE = 4.0
@@ -19,6 +20,16 @@ class Residuals(NamedTuple):
     dual: float  # the price by which a station is held from its own optimum
     totals: float  # the norms that they are measured against
     price: float
+
+
+def mostly_broken(task: Task, broken: int) -> bool:
+    return broken > max(FEW_GROUPS, sum(part.group_count for part in task.parts) / 4)
+
+
+def ripe_for_rounding(task: Task, broken: int, value: float, bound: float) -> bool:
+    """Where many stations need integers, rounding loses more than the last sweeps would gain."""
+    near = value - bound < 5 * task.tolerance(value)
+    return near and task.options.complementarity == "auto" and mostly_broken(task, broken)
 
 
 class Monitor:
@@ -79,16 +90,12 @@ class Monitor:
         if task.proven(standing, self.best) or (self.phase == "relaxed" and task.proven(standing, value)):
             return True
         if self.phase == "relaxed":
-            return (converged and (still or value == inf)) or self._ripe_for_rounding(value, standing.bound)
+            return (converged and (still or value == inf)) or ripe_for_rounding(
+                task, self.last.stations.broken, value, standing.bound
+            )
         # With integers ADMM is a heuristic, and need not converge.
         gains_little = bool(earlier) and min(earlier) - min(recent) < little
         return still or (gains_little and self.phase in ("integer", "fixed modes"))
-
-    def _ripe_for_rounding(self, value: float, bound: float) -> bool:
-        """Where many stations waste energy, rounding loses far more than the last sweeps would gain."""
-        task = self.task
-        many = self.last.stations.broken > max(10, sum(part.group_count for part in task.parts) / 2)
-        return many and task.options.complementarity == "auto" and value - bound < 4 * task.tolerance(value)
 
     def next_rho(self) -> float:
         """Balance the residuals, each relative to its own scale (Boyd et al. 2011, section 3.4.1)."""

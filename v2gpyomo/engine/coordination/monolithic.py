@@ -10,7 +10,7 @@ from v2gpyomo.engine.coordination.integer_bound import bound_with_integers
 from v2gpyomo.engine.coordination.task import Schedule, Standing, Steps, Task
 from v2gpyomo.engine.coordination.tying import tie, untie
 from v2gpyomo.engine.integers.rounding import round_and_improve
-from v2gpyomo.engine.integers.settling import settle
+from v2gpyomo.engine.integers.settling import rounded, searched, settle
 from v2gpyomo.engine.integers.strategies import STRATEGIES
 from v2gpyomo.engine.integers.subproblem import Point, Subproblem
 
@@ -38,9 +38,12 @@ def solve_monolithic(task: Task, standing: Standing) -> Steps:
         return standing.noted("The relaxation is a valid schedule, so no integer was needed.")
     if task.fleet is None:
         standing = standing.noted(f"{broken} of {len(relaxed.broken)} station groups needed integers.")
-        return _offered(
-            task, standing, problem, "integer", settle(problem, program, relaxed, gap / broken, task.nodes)
-        )
+        point = rounded(problem, program, relaxed, gap / broken)
+        yield (standing := _offered(task, standing, problem, "fixed modes", point))
+        if task.proven(standing):
+            return standing
+        point = searched(problem, program, relaxed, point, gap / broken, task.nodes, task.thorough)
+        return _offered(task, standing, problem, "integer", point)
     if complementarity == "integer" or program.integer.sum() <= SMALL_INTEGERS:
         standing = standing.noted("The relaxation is no valid schedule; the whole problem was searched.")
         point = settle(problem, program, relaxed, gap, task.nodes and 20 * task.nodes)

@@ -14,7 +14,8 @@ import numpy as np
 from v2gpyomo.engine.compile.part import Part
 from v2gpyomo.engine.coordination.fleet_side import FleetSide
 from v2gpyomo.engine.coordination.task import Schedule, Task
-from v2gpyomo.engine.coordination.tying import tie, untie
+from v2gpyomo.engine.coordination.tying import tie, tied_point, untie
+from v2gpyomo.engine.integers.rounding import round_and_improve
 from v2gpyomo.engine.integers.subproblem import Point, Subproblem
 from v2gpyomo.engine.solvers.toolbox import Toolbox
 from v2gpyomo.errors import OutOfMemoryError, SolveError
@@ -41,6 +42,16 @@ def resample(task: Task, first: Schedule, half: bool) -> Schedule | None:
     return found if found and found.value < np.inf else None
 
 
+def round_in_samples(task: Task, points: Sequence[Point | None], price: np.ndarray) -> Schedule | None:
+    """A valid schedule from relaxed points. Each sample's cars even out each other's errors of rounding."""
+    if _pooled(task.parts[0]) > 1:
+        return None
+    count = _sample_count(task.parts)
+    samples = [np.arange(at, len(task.parts), count) for at in range(count)]
+    found = _solve_samples(task, samples, points, price)
+    return found if found and found.value < np.inf else None
+
+
 def _sample_count(parts: Sequence[Part]) -> int:
     cars = sum(len(part.vehicles) for part in parts)
     return min(len(parts), 2 * ceil(max(cars / SAMPLE_CARS, len(parts) / SAMPLE_PARTS) / 2))
@@ -50,8 +61,10 @@ def _pooled(part: Part) -> int:
     return ceil(part.steps / _TYING_ROWS)
 
 
-def _solve_samples(task: Task, samples: list[np.ndarray], points: Sequence[Point | None]) -> Schedule | None:
-    """Each moves away from the parts' `points` as if all samples moved alike."""
+def _solve_samples(
+    task: Task, samples: list[np.ndarray], points: Sequence[Point | None], price: np.ndarray | None = None
+) -> Schedule | None:
+    """Each moves away from the parts' `points` as if all samples moved alike. With a `price`, it rounds them."""
     parts, points = task.parts, list(points)
     now = np.array(
         [part.shares @ at.x if at else np.zeros(task.entries) for part, at in zip(parts, points, strict=True)]
@@ -79,6 +92,7 @@ def _solve_samples(task: Task, samples: list[np.ndarray], points: Sequence[Point
             scale,
             weight,
             task.job_toolbox(),
+            None if price is None else ([points[at] for at in sample], price),
         )
         for sample, scale, weight in zip(samples, scales, weights, strict=True)
     ]
@@ -94,11 +108,21 @@ def _solve_samples(task: Task, samples: list[np.ndarray], points: Sequence[Point
 
 
 def solve_sample(
-    parts: list[Part], fleet: Part, others: np.ndarray, scale: np.ndarray, weight: float, toolbox: Toolbox
+    parts: list[Part],
+    fleet: Part,
+    others: np.ndarray,
+    scale: np.ndarray,
+    weight: float,
+    toolbox: Toolbox,
+    relaxed: tuple[list[Point], np.ndarray] | None,
 ) -> tuple[list[Point], np.ndarray, set[str]] | None:
     problem = Subproblem(tie(parts, fleet, others, scale, weight, _pooled(fleet)), toolbox)
     try:
-        point = problem.relax(problem.part.program)
+        if relaxed is None:
+            point = problem.relax(problem.part.program)
+        else:
+            start = tied_point(problem.part, *relaxed)
+            point = round_and_improve(problem, problem.part.program, start, 0.0, in_turns=True)
     except OutOfMemoryError:
         raise
     except SolveError:

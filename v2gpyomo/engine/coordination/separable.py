@@ -33,12 +33,15 @@ def solve_separable(task: Task, standing: Standing) -> Steps:
 def _sweeps(task: Task, stations: Stations) -> Iterator[tuple[str, Reply]]:
     relaxed = stations.sweep("start", np.zeros(task.entries))
     yield "relaxed", relaxed
-    estimate = relaxed.cost
-    while relaxed.broken and task.options.complementarity != "relaxed":
-        reply = stations.sweep("settle", task.tolerance(estimate) / 2 / relaxed.broken, task.nodes)
+    if not relaxed.broken or task.options.complementarity == "relaxed":
+        return
+    reply = stations.sweep("round", task.tolerance(relaxed.cost) / 2 / relaxed.broken)
+    yield "fixed modes", reply
+    # The gap is relative: a cost that has come much nearer to 0 asks for more than was allowed for.
+    allowed = inf
+    while reply.cost - reply.bound > (tolerance := task.tolerance(reply.cost)) and tolerance < allowed / 2:
+        reply, allowed = (
+            stations.sweep("search", tolerance / 2 / relaxed.broken, task.nodes, task.thorough),
+            tolerance,
+        )
         yield "integer", reply
-        # The gap is relative: a cost that has come much nearer to 0 asks for more than was allowed for.
-        tolerance = task.tolerance(reply.cost)
-        if reply.cost - reply.bound <= tolerance or tolerance >= task.tolerance(estimate) / 2:
-            return
-        estimate = reply.cost

@@ -7,7 +7,7 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 from itertools import chain
 from math import inf, isfinite, nan
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -16,11 +16,10 @@ from v2gpyomo.engine.compile.part import Part
 from v2gpyomo.engine.integers.subproblem import Point
 from v2gpyomo.engine.solvers.toolbox import Toolbox
 from v2gpyomo.engine.workers.pool import Pool
-
-if TYPE_CHECKING:
-    from v2gpyomo.scenario.options import SolveOptions
+from v2gpyomo.scenario.options import SolveOptions
 
 AUTO_NODES = 500  # `auto` must end by itself, and a count of nodes ends alike on every machine
+_SEARCHED_CAR_STEPS = 1_000
 
 
 @dataclass(frozen=True)
@@ -96,7 +95,7 @@ def last_standing(steps: Steps) -> Standing:
 class Task:
     parts: Sequence[Part]
     fleet: Part | None
-    options: "SolveOptions"
+    options: SolveOptions
     toolbox: Toolbox
     pool: Pool
     progress: Callable[[str], None] = lambda _: None
@@ -104,6 +103,13 @@ class Task:
     @property
     def nodes(self) -> int | None:
         return None if self.options.complementarity == "integer" else AUTO_NODES
+
+    @property
+    def thorough(self) -> bool:
+        """Whether proposed switches are searched too. That takes about a second a car, and gains little."""
+        options, cars = self.options, sum(len(part.vehicles) * part.steps for part in self.parts)
+        asked = options.complementarity == "integer" or options.gap < SolveOptions().gap or options.time_limit
+        return bool(asked or cars <= _SEARCHED_CAR_STEPS)
 
     @property
     def entries(self) -> int:

@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from v2gpyomo.engine.compile.entries import priced_columns
-from v2gpyomo.engine.compile.part import Part, Ties, join
+from v2gpyomo.engine.compile.part import ROWS, Part, Ties, join
 from v2gpyomo.engine.compile.program import Program, starts_of
 from v2gpyomo.engine.integers.subproblem import Point
 
@@ -98,3 +98,25 @@ def untie(point: Point, parts: Sequence[Part]) -> tuple[list[Point], np.ndarray]
             )
         )
     return shares, point.x[columns[-1] :]
+
+
+def tied_point(tied: Part, points: Sequence[Point], price: np.ndarray) -> Point:
+    """The parts' points as one, with the totals that they add up to."""
+    program, ties, height = tied.program, tied.ties, tied.starts[-1, ROWS]
+    x, duals, broken = (
+        np.zeros(len(program.cost)),
+        np.zeros(len(program.tier)),
+        np.zeros(tied.group_count, bool),
+    )
+    for whole, name in (x, "x"), (broken, "broken"), (duals, "duals"):
+        if all(getattr(point, name) is not None for point in points):
+            pieces = np.concatenate([getattr(point, name) for point in points])
+            whole[: len(pieces)] = pieces
+    if ties:
+        tying, duals[height + ties.rows] = tied.tying_matrix(), price
+        missing, factors = (
+            program.row_lower[height + ties.rows] - tying @ x,
+            tying[:, ties.columns].diagonal(),
+        )
+        x[ties.columns] = np.divide(missing, factors, out=np.zeros(len(factors)), where=factors != 0)
+    return Point(x, broken, program.value(x), price=price if ties else None, duals=duals)

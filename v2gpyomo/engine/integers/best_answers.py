@@ -182,9 +182,7 @@ def _look_back(
             for j in range(count):
                 anew = min(best[0, edge + j], min(best[1, edge + j], best[2, edge + j]) + np.float32(fuss))
                 into[edge + j] = (
-                    min(anew, best[m, edge + j])
-                    - offset
-                    + (slope + square * np.float32(j)) * np.float32(j)
+                    min(anew, best[m, edge + j]) - offset + (slope + square * np.float32(j)) * np.float32(j)
                 )
             if car.retention < 1 and step.arrival == 0 and t < last:
                 for i in range(car.count):
@@ -286,11 +284,15 @@ class Answers:
 
     def withdraw(self, car: int, plugged: bool = True) -> float:
         """A car that is not `plugged` has a relaxed power, which holds no charger."""
-        change = _draw(self.steps[car], *self.places, -1.0, float(plugged), self.sites) - self.cars[car]["cost"]
+        change = (
+            _draw(self.steps[car], *self.places, -1.0, float(plugged), self.sites) - self.cars[car]["cost"]
+        )
         self.steps[car]["power"], self.cars[car]["cost"] = 0.0, 0.0
         return change
 
-    def answer(self, car: int, plugged: bool = True, partner: int | None = None, margin: float = 0.0) -> float:
+    def answer(
+        self, car: int, plugged: bool = True, partner: int | None = None, margin: float = 0.0
+    ) -> float:
         """A `partner` is counted on to take or give power, for `margin` more than its battery's worth."""
         change = self.withdraw(car, plugged)
         if partner is not None:
@@ -300,7 +302,15 @@ class Answers:
                 self.sites[f"{name}_most"] = way["most"] * together
                 self.sites[f"{name}_price"] = way["stored"] + margin
         for walk in _look_back, _go_forward:
-            walk(self.cars[car], self.steps[car], self.ways[car], self.sites, self.fuss, self.values, self.sizes)
+            walk(
+                self.cars[car],
+                self.steps[car],
+                self.ways[car],
+                self.sites,
+                self.fuss,
+                self.values,
+                self.sizes,
+            )
         return change + self._add(car)
 
     def answer_together(self, car: int, partner: int, margin: float) -> float:

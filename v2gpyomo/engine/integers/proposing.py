@@ -11,7 +11,7 @@ from v2gpyomo.engine.integers.subproblem import Point, Subproblem
 # In typical costs of a step at 1 kW.
 _FUSS = 4e-4  # of a step with power: it only breaks ties
 _MARGIN = 0.1  # by which a partner's price is varied from try to try
-_WORTH_A_TRY = 0.08  # what a pair must have lost for each of its tries so far
+_WORTH_A_TRY = 0.06  # what a pair must have lost for each of its tries so far
 _ROUNDS = 2
 _MOST_TRIES = 5  # for each car
 
@@ -39,11 +39,10 @@ def propose(problem: Subproblem, objective: Program, start: Point, groups: np.nd
 def _try_pairs(problem: Subproblem, answers: Answers, loss: np.ndarray, typical: float) -> None:
     """Where a group has lost most against its relaxation, until that no longer pays."""
     first, cars = problem.part.starts[:-1, VEHICLES], np.diff(problem.part.starts[:, VEHICLES])
-    import os
     random, effort = np.random.default_rng(0), np.where(cars > 1, cars, np.inf)
     for _ in range(_MOST_TRIES * cars.sum()):
         at = int((loss / effort).argmax())
-        if loss[at] / effort[at] < float(os.environ.get("W", _WORTH_A_TRY)) * typical or not problem.toolbox.deadline.remaining:
+        if loss[at] / effort[at] < _WORTH_A_TRY * typical or not problem.toolbox.deadline.remaining:
             return
         car, partner = first[at] + random.choice(cars[at], 2, replace=False)
         loss[at] += answers.answer_together(car, partner, typical * random.uniform(-_MARGIN, _MARGIN))

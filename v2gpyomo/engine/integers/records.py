@@ -26,21 +26,30 @@ class Recorded(NamedTuple):
 def record(part: Part, objective: Program, start: Point) -> Recorded:
     x, (lower, upper) = start.x, _limits(objective)
     cost = objective.cost + _through(objective, start, ~np.isin(objective.block, part.facts.known_blocks))
-    power, plugged = x[part.columns["charge"]] - x[part.columns["discharge"]], ~start.broken[part.group_of(VEHICLES)]
+    power, plugged = (
+        x[part.columns["charge"]] - x[part.columns["discharge"]],
+        ~start.broken[part.group_of(VEHICLES)],
+    )
     power[plugged[:, None] & (np.abs(power) < 1e-4)] = 0.0
     cars, steps, ways = _cars(part, objective, cost, lower, upper, power)
     busy = (power != 0) & plugged[:, None]
     meters, entries = _meters(part, objective, x, cost, lower, upper, steps["station"][:, :-1], busy)
     typical = max(float(np.abs(meters["slope"] + meters["premium"] / 2).mean()), 1e-3)
 
-    balances = (objective.row_lower == objective.row_upper) & np.isin(objective.block, part.facts.known_blocks)
+    balances = (objective.row_lower == objective.row_upper) & np.isin(
+        objective.block, part.facts.known_blocks
+    )
     balances[part.meters[part.meters != ABSENT]] = False
     ways["stored"] = ways["price"] + _both_ways(_through(objective, start, balances), part)
     cars["cost"] = _own_costs(part, x, cars, steps, ways)
     held = np.abs(cost - objective.cost) > 1e-3 * typical
     held = _both_ways(held, part).any(axis=(1, 2)) | values_of(held, part, "energy").any(axis=1)
     import os
-    cars["pull"], steps["target"] = held * float(os.environ.get("PULL", _PULL)) * typical, values_of(x, part, "energy")
+
+    cars["pull"], steps["target"] = (
+        held * float(os.environ.get("PULL", _PULL)) * typical,
+        values_of(x, part, "energy"),
+    )
     totals = _totals(part, objective, start, lower, upper, typical)
     return Recorded(Records(cars, steps, ways, meters, entries, totals), plugged, typical)
 
@@ -71,7 +80,9 @@ def _through(objective: Program, start: Point, rows: np.ndarray) -> np.ndarray:
     return 0 * objective.cost if start.duals is None else -(start.duals * rows) @ objective.matrix
 
 
-def _own_costs(part: Part, x: np.ndarray, cars: np.ndarray, steps: np.ndarray, ways: np.ndarray) -> np.ndarray:
+def _own_costs(
+    part: Part, x: np.ndarray, cars: np.ndarray, steps: np.ndarray, ways: np.ndarray
+) -> np.ndarray:
     energy, short, leaving = values_of(x, part, "energy"), values_of(x, part, "shortfall"), steps[:, :-1]
     return (
         (ways["price"] * _both_ways(x, part)).sum(axis=(1, 2))

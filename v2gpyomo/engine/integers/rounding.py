@@ -10,11 +10,18 @@ from v2gpyomo.engine.compile.part import ABSENT, COLUMNS, ROWS, VEHICLES, Part
 from v2gpyomo.engine.compile.program import Program, free_columns, stack
 from v2gpyomo.engine.integers.exact import search
 from v2gpyomo.engine.integers.subproblem import InfeasibleError, Point, Subproblem
-from v2gpyomo.engine.integers.switching import may_clash, proposable, solve_yielding
+from v2gpyomo.engine.integers.switching import (
+    improved_by_proposal,
+    only_modes,
+    proposable,
+    proposal,
+    solve_proposed,
+)
 from v2gpyomo.engine.solvers.interface import Limits
 
 _REPAIR_NODES = 200
 _MANY_INTEGERS = 150
+_FEW_CARS = 20
 _CARRIED = 0.25  # of a meter's error, into the next step: it is mostly paid for in its own
 
 
@@ -30,10 +37,9 @@ class Rounding:
         part, completion = problem.part, problem.completion
         self.is_mode = np.isin(completion.columns, part.modes)
         self.group = completion.column_group[completion.columns]
-        self.only_modes = np.bincount(self.group[~self.is_mode], minlength=part.group_count) == 0
+        self.only_modes = only_modes(part)
         # Modes alone are rounded well enough, and that spares loading the compiled loops.
-        import os
-        self.proposes = proposable(part) & (~self.only_modes | bool(os.environ.get("DP")))
+        self.proposes = proposable(part) & ~self.only_modes
 
     def solve(self, objective: Program) -> Point:
         problem, point = self.problem, self.point
@@ -42,8 +48,7 @@ class Rounding:
         while True:
             try:
                 proposed = not point.valid and self._fix(objective, point, self.only_modes, self.proposes)
-                yields = proposed and may_clash(problem.part)
-                point = solve_yielding(problem, objective) if yields else problem.solve(objective)
+                point = solve_proposed(problem, objective) if proposed else problem.solve(objective)
             except InfeasibleError:
                 point = self._rescue(objective, point)
             if point.valid:
@@ -56,13 +61,17 @@ class Rounding:
 
     def _flip_idle(self, x: np.ndarray) -> None:
         problem, columns = self.problem, self.problem.completion.columns
-        flip = columns[problem.completion.fit(x).idle & self.is_mode & (problem.fixed & self.only_modes)[self.group]]
+        flip = columns[
+            problem.completion.fit(x).idle & self.is_mode & (problem.fixed & self.only_modes)[self.group]
+        ]
         if len(flip):
             integers = problem.integers.copy()
             integers[flip] = 1 - integers[flip]
             problem.fix(problem.fixed, integers)
 
-    def _fix(self, objective: Program, point: Point, by_rounding: np.ndarray, by_proposal: np.ndarray) -> bool:
+    def _fix(
+        self, objective: Program, point: Point, by_rounding: np.ndarray, by_proposal: np.ndarray
+    ) -> bool:
         """Other groups are searched. Returns whether any integers are a proposal."""
         problem, groups = self.problem, point.broken
         if problem.widespread(groups):  # fixing some pushes the waste into the others
@@ -72,10 +81,8 @@ class Rounding:
         if self.in_turns:
             _take_turns(problem.part, integers)
         if (proposed := groups & by_proposal).any():
-            from v2gpyomo.engine.integers.proposing import propose
-
             chosen = proposed[problem.completion.column_group]
-            integers[chosen] = propose(problem, objective, point, proposed)[chosen]
+            integers[chosen] = proposal(problem, objective, point, proposed)[chosen]
         for group in np.flatnonzero(groups & ~by_rounding & ~by_proposal).tolist():
             integers[problem.part.extent(group, COLUMNS)] = self._nearest_valid(objective, point, group)
         kept = (problem.fixed & ~groups)[problem.completion.column_group]
@@ -161,9 +168,12 @@ def _held_near(program: Program, x: np.ndarray, columns: np.ndarray, weight: flo
 def round_and_improve(
     problem: Subproblem, objective: Program, start: Point, enough: float, in_turns: bool = False
 ) -> Point:
-    """Round, then flip idle steps until the value is within `enough` of the bound, or gains less."""
+    """Round, then improve until the value is within `enough` of the bound, or gains less."""
     rounding = Rounding(problem, start, in_turns)
     best, idle_rounds = rounding.solve(objective), 0
+    wasteful = in_turns and problem.widespread(start.broken & rounding.only_modes)
+    if wasteful and best.value - start.bound > enough and len(problem.part.vehicles) > _FEW_CARS:
+        return replace(improved_by_proposal(problem, objective, best, problem.fixed), bound=start.bound)
     while best.value - start.bound > enough and idle_rounds < 2 and rounding.can_improve:
         try:
             point = rounding.solve(objective)

@@ -2,40 +2,71 @@
 
 from dataclasses import replace
 
+import numpy as np
+
 from v2gpyomo.engine.clock import OutOfTimeError
 from v2gpyomo.engine.compile.program import Program
 from v2gpyomo.engine.integers.exact import solve_exactly
 from v2gpyomo.engine.integers.rounding import round_and_improve
 from v2gpyomo.engine.integers.subproblem import InfeasibleError, Point, Subproblem
+from v2gpyomo.engine.integers.switching import improved_by_proposal, only_modes, proposable
 
-NO_SEARCH = 0
+
+def settle(
+    problem: Subproblem,
+    objective: Program,
+    relaxed: Point,
+    gap: float,
+    nodes: int | None,
+    thorough: bool = True,
+) -> Point:
+    """Round first; search only where that leaves more than `gap` in a group."""
+    return searched(
+        problem, objective, relaxed, rounded(problem, objective, relaxed, gap), gap, nodes, thorough
+    )
 
 
-def settle(problem: Subproblem, objective: Program, relaxed: Point, gap: float, nodes: int | None) -> Point:
-    """Round first; search, within so many `nodes`, only where that leaves more than `gap` in a group."""
+def rounded(problem: Subproblem, objective: Program, relaxed: Point, gap: float) -> Point:
     if relaxed.valid:
         return relaxed
-    enough = gap * (1 if problem.part.tying_rows else relaxed.broken.sum())
     try:
-        point = round_and_improve(problem, objective, relaxed, enough)
-        if (
-            point.value - point.bound > enough
-            and nodes != NO_SEARCH
-            and problem.toolbox.can(objective.kind.name)
-        ):
-            point = _polished(
-                problem, objective, solve_exactly(problem, objective, relaxed, point, gap, nodes), point
-            )
-        return point
+        return round_and_improve(problem, objective, relaxed, _enough(problem, relaxed, gap))
     finally:
-        problem.fix(problem.fixed & False, relaxed.x)
+        problem.release()
 
 
-def _polished(problem: Subproblem, objective: Program, found: Point, before: Point) -> Point:
-    """A search meets its rows only roughly, and may stop short of the best for its own integers."""
-    if found.value >= before.value:
+def searched(
+    problem: Subproblem,
+    objective: Program,
+    relaxed: Point,
+    known: Point,
+    gap: float,
+    nodes: int | None,
+    thorough: bool,
+) -> Point:
+    """Within so many `nodes`. Unless it is `thorough`, the proposals of switches stand as they are."""
+    proposed = relaxed.broken & proposable(problem.part) & ~only_modes(problem.part)
+    wanted = relaxed.broken if thorough else relaxed.broken & ~proposed
+    close = known.value - known.bound <= _enough(problem, relaxed, gap)
+    if close or not wanted.any() or not problem.toolbox.can(objective.kind.name):
+        return known
+    found = solve_exactly(problem, objective, replace(relaxed, broken=wanted), known, gap, nodes)
+    if found.value >= known.value:
         return found
-    problem.fix(problem.fixed | bool(problem.part.tying_rows), found.x)
+    try:
+        found = _polished(problem, objective, found, relaxed.broken | bool(problem.part.tying_rows))
+        return improved_by_proposal(problem, objective, found, proposed & wanted)
+    finally:
+        problem.release()
+
+
+def _enough(problem: Subproblem, relaxed: Point, gap: float) -> float:
+    return gap * (1 if problem.part.tying_rows else relaxed.broken.sum())
+
+
+def _polished(problem: Subproblem, objective: Program, found: Point, groups: np.ndarray) -> Point:
+    """A search meets its rows only roughly, and may stop short of the best for its own integers."""
+    problem.fix(groups, found.x)
     try:
         point = problem.solve(objective)
     except (InfeasibleError, OutOfTimeError):

@@ -66,6 +66,9 @@ class Subproblem:
         self.integers = np.round(integers)
         self.forget()
 
+    def release(self) -> None:
+        self.fix(np.zeros_like(self.fixed), self.integers)
+
     def forget(self) -> None:
         """Let go of the solver and its memory."""
         self._reduced, self._session = None, Session(self.toolbox)

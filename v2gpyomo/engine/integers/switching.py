@@ -1,15 +1,18 @@
 """Proposed switches, put to the blocks: the convex problem that they leave says what is valid."""
 
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
 
+from v2gpyomo.engine.clock import OutOfTimeError
 from v2gpyomo.engine.compile.part import ABSENT, COLUMNS, ROWS, SWITCHES, VEHICLES, Part
 from v2gpyomo.engine.compile.program import CUT, Program
-from v2gpyomo.engine.integers.subproblem import Point, Subproblem
+from v2gpyomo.engine.integers.subproblem import InfeasibleError, Point, Subproblem
 
 _INSISTENCE = 50.0  # what keeping a switch on is worth, in typical prices of a step at 1 kW
 _WHOLE = 1e-6
+_SAME = 1e-7
 
 
 def columns_named(part: Part, *names: str) -> np.ndarray:
@@ -17,10 +20,17 @@ def columns_named(part: Part, *names: str) -> np.ndarray:
     return columns[columns != ABSENT].astype(int)
 
 
-def foreign_rows(part: Part) -> np.ndarray:
+def _foreign_rows(part: Part) -> np.ndarray:
     """Those of which the proposals know only the duals."""
     program = part.program
     return ~np.isin(program.block, part.facts.known_blocks) & (program.tier < CUT)
+
+
+def only_modes(part: Part) -> np.ndarray:
+    """Whether each group's integers only choose between charging and discharging."""
+    others = part.program.integer.copy()
+    others[columns_named(part, "charging")] = False
+    return np.bincount(part.group_of(COLUMNS)[others], minlength=part.group_count) == 0
 
 
 def proposable(part: Part) -> np.ndarray:
@@ -28,23 +38,48 @@ def proposable(part: Part) -> np.ndarray:
     if not part.facts.cars:
         return np.zeros(part.group_count, bool)
     program, unknown = part.program, np.zeros(len(part.program.cost), bool)
-    unknown[program.matrix[foreign_rows(part)].indices] = True
+    unknown[program.matrix[_foreign_rows(part)].indices] = True
     unknown |= program.cost != 0
     unknown[columns_named(part, *SWITCHES)] = False
     others = np.bincount(part.group_of(COLUMNS)[unknown & program.integer], minlength=part.group_count)
     return (others == 0) & (np.diff(part.starts[:, VEHICLES]) > 0)
 
 
-def may_clash(part: Part) -> bool:
+def proposal(problem: Subproblem, objective: Program, start: Point, groups: np.ndarray) -> np.ndarray:
+    from v2gpyomo.engine.integers.proposing import propose  # numba is slow to load
+
+    return propose(problem, objective, start, groups)
+
+
+def improved_by_proposal(problem: Subproblem, objective: Program, known: Point, groups: np.ndarray) -> Point:
+    """A valid point that costs no more than the `known` one. Of equal ones, the proposal has fewer sessions."""
+    groups = groups & proposable(problem.part)
+    if not groups.any():
+        return known
+    chosen, before = groups[problem.completion.column_group], (problem.fixed, problem.integers)
+    with suppress(InfeasibleError, OutOfTimeError):
+        problem.fix(
+            problem.fixed | groups, np.where(chosen, proposal(problem, objective, known, groups), known.x)
+        )
+        point = solve_proposed(problem, objective)
+        if point.valid and point.value <= known.value + _SAME * max(1.0, abs(known.value)):
+            return replace(point, bound=known.bound)
+    problem.fix(*before)
+    return known
+
+
+def _may_clash(part: Part) -> bool:
     """Whether there are rows that a proposal could break."""
     height = part.starts[-1, ROWS]
     on_the_fleets_side = bool(part.ties) and part.starts[-2, ROWS] < height
-    return on_the_fleets_side or bool(foreign_rows(part)[:height].any())
+    return on_the_fleets_side or bool(_foreign_rows(part)[:height].any())
 
 
-def solve_yielding(problem: Subproblem, objective: Program) -> Point:
+def solve_proposed(problem: Subproblem, objective: Program) -> Point:
     """Solve with the integers fixed, but turn off each switch that the rows do not allow to be on."""
     part, integers = problem.part, problem.integers.copy()
+    if not _may_clash(part):
+        return problem.solve(objective)
     on = columns_named(part, "charge_on", "discharge_on")
     on = on[(integers[on] == 1) & problem.fixed[part.group_of(COLUMNS)[on]]]
     worth = _INSISTENCE * max(np.abs(objective.cost[part.columns["station_power"]]).mean(), 1e-2)

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from v2gpyomo.engine.coordination.task import AUTO_NODES, Schedule, Standing, Task
+from v2gpyomo.engine.coordination.task import AUTO_NODES, FEW_INTEGERS, Schedule, Standing, Task
 from v2gpyomo.engine.coordination.tying import limit_rows, tie, tied_point, total_columns, untie
 from v2gpyomo.engine.integers.rounding import round_and_improve
 from v2gpyomo.engine.integers.settling import settle
@@ -32,7 +32,11 @@ def balance(task: Task, standing: Standing) -> Standing:
     for at, each in zip(chosen, found, strict=True):
         points[at] = each
     if all(each.valid for each in points):
-        standing = standing.offered(Schedule(points, fleet_x, task.cost_of(Schedule(points, fleet_x))))
+        whole = len(chosen) == len(task.parts)
+        value = task.cost_of(Schedule(points, fleet_x))
+        standing = standing.offered(Schedule(points, fleet_x, value, point.price if whole else None))
+        if whole:
+            standing = standing.bounded(point.bound + problem.part.constants.sum(), standing.price)
     return standing.logged("balance", standing.best.value)
 
 
@@ -53,7 +57,8 @@ def _few_of_each(task: Task, totals: np.ndarray, count: int) -> list[int]:
 
 def _from_current_modes(task: Task, standing: Standing, problem: Subproblem, points: list[Point]) -> Point:
     program, fleet = problem.part.program, task.fleet
-    if fleet and fleet.program.kind.integer:  # rounding the fleet's own integers can cost a lot
+    # Rounding the fleet's own integers can cost a lot.
+    if (fleet and fleet.program.kind.integer) or program.integer.sum() <= FEW_INTEGERS:
         relaxed = problem.relax(program)
         return settle(problem, program, relaxed, task.tolerance(relaxed.value) / 2, AUTO_NODES)
     price = np.zeros(task.entries) if standing.price is None else standing.price

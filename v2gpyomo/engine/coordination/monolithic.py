@@ -7,14 +7,13 @@ import numpy as np
 
 from v2gpyomo.engine.coordination.agent import complementarity_error
 from v2gpyomo.engine.coordination.integer_bound import bound_with_integers
-from v2gpyomo.engine.coordination.task import Schedule, Standing, Steps, Task
+from v2gpyomo.engine.coordination.task import FEW_INTEGERS, Schedule, Standing, Steps, Task
 from v2gpyomo.engine.coordination.tying import tie, untie
+from v2gpyomo.engine.integers.completion import TOLERANCE
 from v2gpyomo.engine.integers.rounding import round_and_improve
 from v2gpyomo.engine.integers.settling import rounded, searched, settle
 from v2gpyomo.engine.integers.strategies import STRATEGIES
 from v2gpyomo.engine.integers.subproblem import Point, Subproblem
-
-SMALL_INTEGERS = 150  # up to here `auto` searches the whole tied problem
 
 
 def solve_monolithic(task: Task, standing: Standing) -> Steps:
@@ -44,7 +43,7 @@ def solve_monolithic(task: Task, standing: Standing) -> Steps:
             return standing
         point = searched(problem, program, relaxed, point, gap / broken, task.nodes, task.thorough)
         return _offered(task, standing, problem, "integer", point)
-    if complementarity == "integer" or program.integer.sum() <= SMALL_INTEGERS:
+    if complementarity == "integer" or program.integer.sum() <= FEW_INTEGERS:
         standing = standing.noted("The relaxation is no valid schedule; the whole problem was searched.")
         point = settle(problem, program, relaxed, gap, task.nodes and 20 * task.nodes)
         return _offered(task, standing, problem, "integer", point)
@@ -68,7 +67,8 @@ def _iterate(
         standing = _offered(task, standing, problem, complementarity, point)
         yield standing
         moved = np.linalg.norm((point.x - last.x)[np.concatenate(problem.pairs())])
-        if task.proven(standing) or (moved <= admm.eps_rel and point.valid):
+        apart = point.valid or complementarity_error(problem, point.x) < TOLERANCE
+        if task.proven(standing) or (moved <= admm.eps_rel and apart):
             break
     return standing, point
 

@@ -19,6 +19,7 @@ from v2gpyomo.engine.workers.pool import Pool
 from v2gpyomo.scenario.options import SolveOptions
 
 AUTO_NODES = 500  # `auto` must end by itself, and a count of nodes ends alike on every machine
+FEW_INTEGERS = 150  # up to here `auto` searches a whole tied problem
 _SEARCHED_CAR_STEPS = 1_000
 
 

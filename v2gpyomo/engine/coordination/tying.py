@@ -100,7 +100,7 @@ def untie(point: Point, parts: Sequence[Part]) -> tuple[list[Point], np.ndarray]
     return shares, point.x[columns[-1] :]
 
 
-def tied_point(tied: Part, points: Sequence[Point], price: np.ndarray) -> Point:
+def tied_point(tied: Part, points: Sequence[Point], price: np.ndarray | None = None) -> Point:
     """The parts' points as one, with the totals that they add up to."""
     program, ties, height = tied.program, tied.ties, tied.starts[-1, ROWS]
     x, duals, broken = (
@@ -112,7 +112,7 @@ def tied_point(tied: Part, points: Sequence[Point], price: np.ndarray) -> Point:
         if all(getattr(point, name) is not None for point in points):
             pieces = np.concatenate([getattr(point, name) for point in points])
             whole[: len(pieces)] = pieces
-    if ties:
+    if ties and price is not None:
         tying, duals[height + ties.rows] = tied.tying_matrix(), price
         missing, factors = (
             program.row_lower[height + ties.rows] - tying @ x,

@@ -27,8 +27,10 @@ def _record(names: str, whole: str = "") -> np.dtype:
 # A level e costs pull (e - target)^2.
 CAR = _record("initial retention final deficit_price origin size cost pull", "count")
 # By car and step, and once more for the end. `station` is -1 while away, `arrival` 0 unless a trip leaves.
+# `idling` is the cost of a step without power.
 STEP = _record(
-    "power energy_cost target need draw on_return kept shortfall_price shortfall_square", "station arrival"
+    "power idling energy_cost target need draw on_return kept shortfall_price shortfall_square",
+    "station arrival",
 )
 # By car, step and direction: power from least to most, kWh and cost for each kW, and where the step may end.
 # `stored` is that cost with the battery's worth in it, as the relaxation has it.
@@ -150,7 +152,7 @@ def _look_back(
                     )
                 best[0, _EDGE + i] = cost
         else:
-            idle = _shared_cost(sites[t], 0.0)
+            idle = _shared_cost(sites[t], 0.0) + step.idling
             for m in range(1, 3):
                 way, sign, into = ways[t, m - 1], 3.0 - 2 * m, best[m]
                 lowest, highest = (
@@ -214,8 +216,10 @@ def _go_forward(
             continue
         start, before = car.retention * energy, mode
         energy, mode = start, 0
-        least_cost = _shared_cost(sites[t], 0.0) + _value_at(
-            values[t + 1, 0], max(0.0, (start - car.origin) / car.size)
+        least_cost = (
+            _shared_cost(sites[t], 0.0)
+            + step.idling
+            + _value_at(values[t + 1, 0], max(0.0, (start - car.origin) / car.size))
         )
         for m in range(1, 3):
             way, sign = ways[t, m - 1], 3.0 - 2 * m

@@ -11,6 +11,7 @@ from v2gpyomo.engine.integers.best_answers import CAR, LEVELS, METER, SHIFTS, ST
 from v2gpyomo.engine.integers.subproblem import Point
 
 _FAR = 1e9  # the compiled loops know no infinity
+_NO_POWER, _FORBIDDEN = 1e-4, 1e3
 _KINK = 0.02  # per kW, of a typical price: how firmly a total with no curvature of its own is held
 _PULL = 0.05  # per kWh squared, of a typical price: how firmly a level is held where other rows bind
 # The convex solve evens out a large fleet's totals afterwards, so its cars need feel little of their curvature.
@@ -30,7 +31,7 @@ def record(part: Part, objective: Program, start: Point) -> Recorded:
         x[part.columns["charge"]] - x[part.columns["discharge"]],
         ~start.broken[part.group_of(VEHICLES)],
     )
-    power[plugged[:, None] & (np.abs(power) < 1e-4)] = 0.0
+    power[plugged[:, None] & (np.abs(power) < _NO_POWER)] = 0.0
     cars, steps, ways = _cars(part, objective, cost, lower, upper, power)
     busy = (power != 0) & plugged[:, None]
     meters, entries = _meters(part, objective, x, cost, lower, upper, steps["station"][:, :-1], busy)
@@ -44,10 +45,9 @@ def record(part: Part, objective: Program, start: Point) -> Recorded:
     cars["cost"] = _own_costs(part, x, cars, steps, ways)
     held = np.abs(cost - objective.cost) > 1e-3 * typical
     held = _both_ways(held, part).any(axis=(1, 2)) | values_of(held, part, "energy").any(axis=1)
-    import os
 
     cars["pull"], steps["target"] = (
-        held * float(os.environ.get("PULL", _PULL)) * typical,
+        held * _PULL * typical,
         values_of(x, part, "energy"),
     )
     totals = _totals(part, objective, start, lower, upper, typical)
@@ -122,7 +122,7 @@ def _cars(
             _filled(
                 WAY,
                 power.shape,
-                least=facts[f"min_{name}"][:, None],
+                least=np.maximum(facts[f"min_{name}"][:, None], values_of(lower, part, name)),
                 most=values_of(upper, part, name),
                 moves=facts[moves][:, None] * facts["step_share"],
                 price=values_of(cost, part, name),
@@ -136,6 +136,8 @@ def _cars(
         ],
         axis=2,
     )
+    forced = _both_ways(lower, part) > _NO_POWER
+    ways["most"] *= ~forced[..., ::-1]
     low, high, final = lowest.min(axis=1), highest.max(axis=1), facts["final_energy"]
     full_step, full_step_out = (ways["most"] * ways["moves"]).max(axis=1).T
     size = np.maximum(np.maximum(full_step, full_step_out) / SHIFTS, (high - low + 1e-3) / (LEVELS - 3))
@@ -158,6 +160,7 @@ def _cars(
         STEP,
         power.shape,
         power=power,
+        idling=_FORBIDDEN * forced.any(axis=2),
         energy_cost=steps["energy_cost"][:, :-1],
         need=facts["need"],
         draw=facts["draw"],

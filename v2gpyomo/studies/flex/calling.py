@@ -55,7 +55,15 @@ class Caller:
             gap = 10 * self.engine.options.gap
             task.pool.place(
                 [
-                    Responder(part, point.x, self.tariff[:, part.stations], toolbox.copy(), gap, task.nodes)
+                    Responder(
+                        part,
+                        point.x,
+                        self.tariff[:, part.stations],
+                        toolbox.copy(),
+                        gap,
+                        task.nodes,
+                        task.thorough,
+                    )
                     for part, point in zip(task.parts, self.run.standing.best.points, strict=True)
                     if point
                 ]

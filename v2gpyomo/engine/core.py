@@ -13,6 +13,7 @@ from v2gpyomo.engine.clock import Deadline, OutOfTimeError
 from v2gpyomo.engine.compile.fleet import CompiledFleet, compile_fleet
 from v2gpyomo.engine.conclusion import Judge, Run, conclude
 from v2gpyomo.engine.coordination.choice import choose_method, require_solver
+from v2gpyomo.engine.coordination.finishing import then_tidied
 from v2gpyomo.engine.coordination.lexicographic import hold_costs
 from v2gpyomo.engine.coordination.task import Standing, Task, every_standing
 from v2gpyomo.engine.diagnosis import Diagnosis
@@ -118,7 +119,7 @@ class Engine:
         task.pool.deadline = deadline
         try:
             with self._timed("solve"), memory_errors(), _detached(task.toolbox):
-                for later in every_standing(method(task, standing)):
+                for later in every_standing(then_tidied(task, method(task, standing))):
                     if len(later.history) > len(standing.history):
                         self.progress(_progress_line(later))
                     standing = later

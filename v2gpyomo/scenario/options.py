@@ -80,6 +80,9 @@ class SolveOptions(Section):
         default="auto", description="highs, piqp, scip, gurobi, ipopt, or any name that Pyomo knows."
     )
     gap: float = Field(default=1e-3, ge=0, description="Stop once this relative gap is proven.")
+    tidy: bool = Field(
+        default=True, description="Of equally cheap schedules, return one with few sessions at full power."
+    )
     time_limit: float | None = Field(
         default=None, gt=0, description="Seconds; then the best valid schedule so far."
     )

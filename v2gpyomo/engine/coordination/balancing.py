@@ -1,6 +1,7 @@
 """A few parts solved together with the fleet's side, to finish ADMM."""
 
 from dataclasses import replace
+from math import inf
 
 import numpy as np
 

@@ -61,11 +61,11 @@ def _pooled(part: Part) -> int:
     return ceil(part.steps / _TYING_ROWS)
 
 
-def _solve_samples(
-    task: Task, samples: list[np.ndarray], points: Sequence[Point | None], price: np.ndarray | None = None
-) -> Schedule | None:
-    """Each moves away from the parts' `points` as if all samples moved alike. With a `price`, it rounds them."""
-    parts, points = task.parts, list(points)
+def standing_in(
+    task: Task, samples: Sequence[np.ndarray], points: Sequence[Point | None]
+) -> list[tuple[list[Part], np.ndarray, np.ndarray, float]]:
+    """For each sample, the arguments of `tie` by which it moves from the `points` as if all moved alike."""
+    parts = task.parts
     now = np.array(
         [part.shares @ at.x if at else np.zeros(task.entries) for part, at in zip(parts, points, strict=True)]
     )
@@ -84,17 +84,26 @@ def _solve_samples(
         [cars[sample].sum() / cars[np.concatenate(samples)].sum() for sample in samples],
     )
     scales = np.divide(1.0, shares, out=np.zeros_like(shares), where=shares > 0)
+    return [
+        ([parts[at] for at in sample], now.sum(axis=0) - scale * now[sample].sum(axis=0), scale, weight)
+        for sample, scale, weight in zip(samples, scales, weights, strict=True)
+    ]
+
+
+def _solve_samples(
+    task: Task, samples: list[np.ndarray], points: Sequence[Point | None], price: np.ndarray | None = None
+) -> Schedule | None:
+    """With a `price`, the `points` are relaxed ones that are rounded."""
+    points, stand_ins = list(points), standing_in(task, samples, points)
     jobs = [
         (
-            [parts[at] for at in sample],
+            parts,
             task.fleet,
-            now.sum(axis=0) - scale * now[sample].sum(axis=0),
-            scale,
-            weight,
+            *ties,
             task.job_toolbox(),
             None if price is None else ([points[at] for at in sample], price),
         )
-        for sample, scale, weight in zip(samples, scales, weights, strict=True)
+        for sample, (parts, *ties) in zip(samples, stand_ins, strict=True)
     ]
     answers = task.pool.starmap(solve_sample, jobs)
     if any(answer is None for answer in answers):
@@ -103,7 +112,8 @@ def _solve_samples(
         task.toolbox.used.update(used)
         for at, point in zip(sample, found, strict=True):
             points[at] = point
-    price = (shares * np.array([answer[1] for answer in answers])).sum(axis=0)
+    scales, prices = np.array([each[2] for each in stand_ins]), np.array([answer[1] for answer in answers])
+    price = np.divide(prices, scales, out=np.zeros_like(prices), where=scales > 0).sum(axis=0)
     return FleetSide(task.fleet, task.toolbox).schedule(task, points, price)
 
 

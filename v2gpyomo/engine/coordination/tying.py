@@ -108,10 +108,10 @@ def tied_point(tied: Part, points: Sequence[Point], price: np.ndarray | None = N
         np.zeros(len(program.tier)),
         np.zeros(tied.group_count, bool),
     )
-    for whole, name in (x, "x"), (broken, "broken"), (duals, "duals"):
-        if all(getattr(point, name) is not None for point in points):
-            pieces = np.concatenate([getattr(point, name) for point in points])
-            whole[: len(pieces)] = pieces
+    priced = all(point.duals is not None for point in points)
+    for whole, name in [(x, "x"), (broken, "broken"), *[(duals, "duals")] * priced]:
+        pieces = np.concatenate([getattr(point, name) for point in points])
+        whole[: len(pieces)] = pieces
     if ties and price is not None:
         tying, duals[height + ties.rows] = tied.tying_matrix(), price
         missing, factors = (
@@ -119,4 +119,4 @@ def tied_point(tied: Part, points: Sequence[Point], price: np.ndarray | None = N
             tying[:, ties.columns].diagonal(),
         )
         x[ties.columns] = np.divide(missing, factors, out=np.zeros(len(factors)), where=factors != 0)
-    return Point(x, broken, program.value(x), price=price if ties else None, duals=duals)
+    return Point(x, broken, program.value(x), price=price if ties else None, duals=duals if priced else None)

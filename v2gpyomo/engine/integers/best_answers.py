@@ -128,7 +128,7 @@ def _look_back(
     values: np.ndarray,
     sizes: np.ndarray,
 ) -> None:
-    """values[t, m]: the cost from step t on, after a step that was idle (0), charged (1) or discharged (2)."""
+    """values[t, m]: the cost from step t on, after an idle step (0), charging (1) or discharging (2)."""
     last, count, edge = len(sites), np.uint64(car.count), np.uint64(_EDGE)
     best, later = values[last + 1], values[last + 2, 0]
     for t in range(last, -1, -1):

@@ -75,7 +75,7 @@ def _with_integers(
         ("plugged", _plugs(part, x, power, station)),
     ):
         put(name, values, free)
-    # An idle step keeps the direction that the car last had, so that the convex problem can stretch a session.
+    # An idle step keeps the car's last direction, so that the convex problem can stretch a session.
     last = np.maximum.accumulate(np.where(power != 0, np.arange(part.steps), 0), axis=1)
     charging = np.take_along_axis(power, last, axis=1) >= 0
     outside = (part.facts.cars["initial_energy"] < part.facts.cars["reserve"]) | (

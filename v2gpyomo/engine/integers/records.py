@@ -14,7 +14,7 @@ _FAR = 1e9  # the compiled loops know no infinity
 _NO_POWER, _FORBIDDEN = 1e-4, 1e3
 _KINK = 0.02  # per kW, of a typical price: how firmly a total with no curvature of its own is held
 _PULL = 0.05  # per kWh squared, of a typical price: how firmly a level is held where other rows bind
-# The convex solve evens out a large fleet's totals afterwards, so its cars need feel little of their curvature.
+# The convex solve evens out a large fleet's totals afterwards, so its cars feel little of their curvature.
 _FELT_BY_CARS, _LEAST_FELT = 25, 0.06
 
 

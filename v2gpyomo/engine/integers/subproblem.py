@@ -54,7 +54,7 @@ class Subproblem:
         self._session = Session(toolbox)
 
     def tighten(self, groups: np.ndarray) -> bool:
-        """Add lazy rows: of all blocks, or given by group and block. Returns whether that changed anything."""
+        """Add lazy rows: of all blocks, or given by group and block. Returns whether any were new."""
         new = groups.reshape(len(groups), -1) & ~self.tight & ~self.fixed[:, None]
         self.tight |= new
         if new.any():

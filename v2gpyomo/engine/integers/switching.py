@@ -52,7 +52,7 @@ def proposal(problem: Subproblem, objective: Program, start: Point, groups: np.n
 
 
 def improved_by_proposal(problem: Subproblem, objective: Program, known: Point, groups: np.ndarray) -> Point:
-    """A valid point that costs no more than the `known` one. Of equal ones, the proposal has fewer sessions."""
+    """A valid point that costs no more than the `known` one. If as much, it has fewer sessions."""
     groups = groups & proposable(problem.part)
     if not groups.any():
         return known

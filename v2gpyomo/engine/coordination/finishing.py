@@ -27,8 +27,9 @@ def then_tidied(task: Task, steps: Steps) -> Steps:
     yield standing
     task.progress("Choosing among schedules of equal cost")
     batches = np.array_split(np.arange(len(points)), ceil(len(points) / _PARTS_AT_ONCE))
+    toolbox = replace(task.toolbox, simplex=task.fleet is not None)  # tying rows slow an interior point down
     jobs = [
-        (parts, [points[at] for at in batch], task.fleet, best.fleet_x, ties, task.job_toolbox())
+        (parts, [points[at] for at in batch], task.fleet, best.fleet_x, ties, toolbox.copy())
         for batch, (parts, *ties) in zip(batches, standing_in(task, batches, points), strict=True)
     ]
     moved = (x for batch in task.pool.starmap(tidy_batch, jobs) for x in batch)

@@ -11,6 +11,7 @@ from math import ceil
 
 import numpy as np
 
+from v2gpyomo.engine.compile.entries import reach
 from v2gpyomo.engine.compile.part import Part
 from v2gpyomo.engine.coordination.fleet_side import FleetSide
 from v2gpyomo.engine.coordination.task import Schedule, Task
@@ -67,7 +68,7 @@ def standing_in(
     """For each sample, the arguments of `tie` by which it moves from the `points` as if all moved alike."""
     parts = task.parts
     now = np.array(
-        [part.shares @ at.x if at else np.zeros(task.entries) for part, at in zip(parts, points, strict=True)]
+        [part.shares @ at.x if at else _guess(part) for part, at in zip(parts, points, strict=True)]
     )
     cars = np.array([len(part.vehicles) or 1 for part in parts])
     # A sample stands for the parts that add to an entry, which for a region's are not all.
@@ -88,6 +89,12 @@ def standing_in(
         ([parts[at] for at in sample], now.sum(axis=0) - scale * now[sample].sum(axis=0), scale, weight)
         for sample, scale, weight in zip(samples, scales, weights, strict=True)
     ]
+
+
+def _guess(part: Part) -> np.ndarray:
+    """The middle of what a part can add to each entry. It tells a sample how it differs from the fleet."""
+    ends = reach(part)
+    return np.where(np.isfinite(ends).all(axis=0), ends, 0.0).mean(axis=0)
 
 
 def _solve_samples(

@@ -123,7 +123,7 @@ def _shape_costs(part: Part, x: np.ndarray, free: np.ndarray) -> np.ndarray:
 
 
 def _around(marked: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """For each step, the last marked one up to it and the next one from it; or the first beyond the horizon."""
+    """The last marked step up to each, and the next one from it; or else the one beyond the horizon."""
     steps, count = np.arange(marked.shape[1]), marked.shape[1]
     before = np.maximum.accumulate(np.where(marked, steps, -1), axis=1)
     return before, np.minimum.accumulate(np.where(marked, steps, count)[:, ::-1], axis=1)[:, ::-1]

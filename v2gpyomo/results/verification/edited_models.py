@@ -24,7 +24,7 @@ from v2gpyomo.results.verification.own_tables import OwnTables
 from v2gpyomo.results.verification.replay import Breach
 from v2gpyomo.scenario.scenario import Scenario
 
-UNCHECKED = Breach("model", "the schedule has no values for the edited model's variables (variables.csv)")
+UNCHECKED = Breach("model", "the schedule lacks the edited model's other variables (variables.csv)")
 
 
 def stored_as(variable: Any, model: pyo.Block) -> tuple[str, str, str]:

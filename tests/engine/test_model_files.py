@@ -190,7 +190,7 @@ def test_a_stations_file_sees_one_station(tmp_path, strategy):
     file = copy(tmp_path, FLEET_SUM.replace("10", "6"), of=MODELS / f"station_{strategy}.py")
     trade = {"energy_cost": False, "intraday_cost": {"buy_price": "price", "sell_price": "price"}}
     result = v2gpyomo.solve(two_cars(objective=trade), model=file)
-    assert (result.method, result.complementarity) == ("admm", strategy)
+    assert (result.method, result.complementarity) == ("admm", strategy.replace("integer", "auto"))
     assert result.terms["intraday_cost"] == near(-4.8, 2e-3)
 
 

@@ -80,7 +80,7 @@ def conclude(scenario: Scenario, run: Run, judge: Judge) -> Result:
     if stopped and status != "optimal" and not as_solved:
         warnings.append("Stations that were not solved in time charge on arrival, or not at all.")
     uncharged = (
-        low_penalty_warnings(scenario, plan, arrival)
+        low_penalty_warnings(scenario, plan, arrival, terms)
         if as_solved and not (stopped or verdict.breaches)
         else []
     )

@@ -72,7 +72,7 @@ def _solve(
     file, options, objective = origin.file, scenario.config.solve, objective_of(model)
     require_supported(model)
     if file and file.strategy:
-        stated = {"method": "admm", "complementarity": file.strategy}
+        stated = {"method": "admm", "complementarity": file.strategy.replace("integer", "auto")}
         options = options.model_copy(
             update={k: v for k, v in stated.items() if getattr(options, k) == "auto"}
         )

@@ -12,13 +12,19 @@ _LEAST_KWH = 0.5
 _LEAST_SHARE = 0.1  # of what charging on arrival gives it
 
 
-def low_penalty_warnings(scenario: Scenario, plan: Plan, on_arrival: Plan | None = None) -> list[str]:
-    """Warnings, with the remedy, where the plan pays a penalty that charging on arrival avoids."""
+def low_penalty_warnings(
+    scenario: Scenario, plan: Plan, on_arrival: Plan | None = None, terms: dict[str, float] | None = None
+) -> list[str]:
+    """Warnings, with the remedy, where the plan pays a penalty that charging on arrival avoids.
+
+    terms: the plan's costs. An edit to the model can have removed the penalty at the end.
+    """
     model, final = scenario.config.model, scenario.vehicles["final_kwh"].to_numpy(float)
     car = scenario.trips["row"].to_numpy(int)
+    priced = model.terminal_price > 0 and (terms is None or terms.get("terminal", 0.0) > 1e-6)
 
     def lacks(each: Plan) -> np.ndarray:
-        at_end = np.maximum(final - each.energy[:, -1], 0) * (model.terminal_price > 0)
+        at_end = np.maximum(final - each.energy[:, -1], 0) * priced
         return np.array([np.bincount(car, each.shortfall, len(final)), at_end])
 
     lack = lacks(plan)

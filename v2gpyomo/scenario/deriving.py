@@ -95,6 +95,15 @@ def settled(scenario: Scenario, config: Config, checks: BlockChecks) -> Scenario
             origin, outdated = replace(origin, cautions=tuple(cautions(scenario))), origin.cautions
             kept = [warning for warning in scenario.warnings if warning not in outdated]
             scenario = replace(scenario, origin=origin, warnings=(*kept, *origin.cautions))
+    if (
+        origin
+        and not trusted
+        and origin.default_bill
+        and "energy_cost" not in {*config.terms, *config.objective}
+    ):
+        keep = 'Set config.objective["energy_cost"] to {} to keep the bill, or to False if you mean this.'
+        warning = f"a term was added to the scenario's objective, {DROPPED_BILL} {keep}"
+        scenario = replace(scenario, warnings=tuple(dict.fromkeys([*scenario.warnings, warning])))
     return scenario if trusted else scenario.handed_out()
 
 

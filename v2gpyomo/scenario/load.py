@@ -128,6 +128,7 @@ def assemble(
         tuple(inputs.warnings),
         tuple(cautions(scenario)),
         None if blocks is None else own_blocks(config),
+        not config.objective,
     )
     of_series = [warning for series in profiles.usable.values() for warning in series.warnings]
     of_tables = [warning for typed in tables.values() for warning in typed.warnings]

@@ -60,6 +60,7 @@ class Origin:
     notes: tuple[str, ...] = ()  # the warnings that only reading the files can give
     cautions: tuple[str, ...] = ()  # the warnings that depend on `[model]`
     blocks: list[Any] | None = None  # the user's, if the columns were checked against them
+    default_bill: bool = False  # no term was named
 
 
 def own_blocks(config: Config) -> list[Any]:

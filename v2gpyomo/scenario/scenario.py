@@ -34,7 +34,9 @@ class _Derived(cached_property[T]):
             contents, known = Contents.of(scenario), {}
         vars(scenario)[_KNOWN] = contents, known
         if self.attrname not in known:
-            known[self.attrname] = self.func(scenario)
+            known[self.attrname] = value = self.func(scenario)
+            if isinstance(value, np.ndarray) and value.flags.owndata:  # no solve would see an edit to it
+                value.flags.writeable = False
         return known[self.attrname]
 
 

@@ -13,6 +13,7 @@ from v2gpyomo.engine.compile.part import ABSENT, Part
 from v2gpyomo.engine.core import Engine
 from v2gpyomo.errors import SolveError, count
 from v2gpyomo.output.result import Result
+from v2gpyomo.results.low_penalties import low_penalty_warnings
 from v2gpyomo.results.outcome import SHORT_KWH
 from v2gpyomo.results.plan import Plan
 from v2gpyomo.results.verification.check import Verdict, check, check_all
@@ -42,6 +43,10 @@ def conclude(
         bound = min(best.bound, objective)
     allowed = max(engine.options.gap * max(1.0, abs(objective)), 1e-6)
     arrival_terms = on_arrival.terms if all(map(isfinite, on_arrival.terms.values())) else None
+    # A forecast can leave cars short too. The penalties are to blame only if full knowledge does the same.
+    uncharged = low_penalty_warnings(scenario, plan, terms=verdict.terms)
+    if not (low_penalty_warnings(scenario, best.plan) if best else policy.forecast == "perfect"):
+        uncharged = []
     figures = {
         **asdict(policy),
         "service_level": _served(plan),
@@ -50,7 +55,7 @@ def conclude(
         "cost": objective,
         **_yardstick("on_arrival", arrival, arrival_terms),
         **_yardstick("perfect_knowledge", best.plan if best else None, best.terms if best else None),
-        "saving_kept": _saving_kept(objective, arrival_terms, best),
+        "saving_kept": None if uncharged else _saving_kept(objective, arrival_terms, best),
         "plans": log.plans,
         "seconds_a_plan": fmean(log.seconds),
         "stations_solved_a_plan": log.stations_solved / log.plans,
@@ -67,8 +72,8 @@ def conclude(
         solver="+".join(log.solvers) or engine.options.solver,
         iterations=log.iterations,
         seconds=sum(log.seconds),
-        warnings=warnings,
-        on_arrival=arrival_terms,
+        warnings=warnings + uncharged,
+        on_arrival=None if uncharged else arrival_terms,
         extra={"simulation": figures},
     )
 

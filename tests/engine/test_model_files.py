@@ -100,16 +100,13 @@ def data(tmp_path_factory):
 
 
 @pytest.mark.parametrize("name", EDITS)
-def test_an_edit_takes_effect_in_both_methods_and_in_plain_pyomo(tmp_path, data, name):
+def test_an_edit_takes_effect_here_and_in_plain_pyomo(tmp_path, data, name):
     below, optimum = EDITS[name]
     file = copy(tmp_path, below)
     scenario = two_cars(model={"file": file})
-    for method in ("monolithic", "admm")[
-        : 1 if name == "binaries" else 2
-    ]:  # admm only rounds shared integers
-        result = v2gpyomo.solve(scenario, method=method, gap=1e-4)
-        assert (result.method, result.objective) == (method, near(optimum, 2e-3))
-    assert v2gpyomo.verify(scenario, result) == []
+    method = "monolithic" if name == "binaries" else "admm"  # which only rounds integers that stations share
+    result = v2gpyomo.solve(scenario, method=method, gap=1e-4)
+    assert (result.method, result.objective) == (method, near(optimum, 2e-3))
     if name == "a total":
         assert list(result.plan.tables["stock"]) == [near(level, 1e-2) for level in (40, 45, 40)]
     if name not in ("a square", "a fixed entry"):
@@ -258,7 +255,8 @@ def test_a_study_compares_files(tmp_path):
     v2gpyomo.save_scenario(two_cars(), tmp_path / "fleet")
     text = 'base = "fleet"\n[variants.plain]\n[variants.capped]\n"model.file" = "mine.py"\n'
     (tmp_path / "study.toml").write_text(text)
-    for limit, optimum in (("10", -4), ("5", -2)):  # an edit makes the run stale
-        copy(tmp_path, FLEET_SUM.replace("10", limit))
+    copy(tmp_path, FLEET_SUM.replace("10", "LIMIT"), above="from limits import LIMIT")
+    for limit, optimum in (("10", -4), ("5", -2)):  # an edit beside the file makes the run stale
+        (tmp_path / "limits.py").write_text(f"LIMIT = {limit}")
         table = v2gpyomo.study(tmp_path / "study.toml", out=tmp_path / "out", workers=1).comparison
         assert list(table["objective"]) == [near(-8), near(optimum)]

@@ -137,16 +137,15 @@ def _defaults(given: dict[str, dict]) -> dict[str, dict]:
     def held(name: str) -> dict:
         return {(station, t): limit for station, limit in given.get(name, {}).items() for t in steps}
 
-    return {
+    defaults: dict[str, dict] = {
         "curtailable": {(station, t): 0.0 for station in stations for t in steps},
         "inverter": {station: [] for station in stations},
         "full_level": given.get("capacity", {}),
         "import_allowed": held("max_import"),
         "export_allowed": held("max_export"),
-    } | (
-        {}
-        if "billed_intervals" in given
-        else {
+    }
+    if "billed_intervals" not in given:  # each step is an interval
+        defaults |= {
             "interval_so_far": dict.fromkeys(stations, -inf),
             "billed_intervals": {None: steps},
             "first_intervals": {None: steps},
@@ -155,4 +154,4 @@ def _defaults(given: dict[str, dict]) -> dict[str, dict]:
             "interval_steps": {t: [t] for t in steps},
             "interval_elapsed": {None: 0.0},
         }
-    )
+    return defaults

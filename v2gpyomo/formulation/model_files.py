@@ -32,7 +32,7 @@ _ABSTRACT = (
 class ModelFile:
     name: str
     formulation: Formulation  # of a file for the whole fleet, the "station" side is all of it
-    without_file: Scenario | Config  # as its own blocks see it
+    without_file: Any  # the scenario or its configuration, as the built-in model would take it
     strategy: str | None  # the complementarity that a station's file states
     changes: dict[str, list[str]]  # a verb, and the blocks and components that it applies to
     modify_instance: Callable | None

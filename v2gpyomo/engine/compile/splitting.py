@@ -216,7 +216,8 @@ def _with_shares(part: Part, reading: Reading, side: _Side, entries: Entries, nu
     found = [
         (numbers[entry], reading.column[id(each)], a) for entry, each, a in side.shares if entry in numbers
     ]
-    return replace(part, shares=entries.matrix(*np.array(found).reshape(-1, 3).T, len(part.program.cost)))
+    rows, columns, factors = np.array(found).reshape(-1, 3).T
+    return replace(part, shares=entries.matrix(rows, columns, factors, len(part.program.cost)))
 
 
 def _parts(index: Any) -> tuple:

@@ -1,31 +1,15 @@
 """The whole verdict on a schedule: the numpy replay, and the user's own blocks."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
-from functools import cached_property
 from itertools import starmap
 from typing import TYPE_CHECKING
 
-import pandas as pd
-
 from v2gpyomo.results.plan import Plan
 from v2gpyomo.results.verification import costs, replay
+from v2gpyomo.results.verification.verdict import Verdict
 from v2gpyomo.scenario.scenario import Scenario
 
 if TYPE_CHECKING:
     from v2gpyomo.results.verification.own_blocks import Finding, StarMap
-
-
-@dataclass(frozen=True)
-class Verdict:
-    breaches: list[replay.Breach]
-    terms: dict[str, float]
-    tabulate: Callable[[], dict[str, pd.Series]] = dict
-
-    @cached_property
-    def tables(self) -> dict[str, pd.Series]:
-        """The values in users' blocks."""
-        return self.tabulate()
 
 
 def check(scenario: Scenario, plan: Plan) -> Verdict:

@@ -18,10 +18,10 @@ from v2gpyomo.model.declare import with_role
 from v2gpyomo.model.totals import totals_of
 from v2gpyomo.results.plan import Plan
 from v2gpyomo.results.verification import costs, replay
-from v2gpyomo.results.verification.check import Verdict
 from v2gpyomo.results.verification.own_blocks import faults
 from v2gpyomo.results.verification.own_tables import OwnTables
 from v2gpyomo.results.verification.replay import Breach
+from v2gpyomo.results.verification.verdict import Verdict
 from v2gpyomo.scenario.scenario import Scenario
 
 UNCHECKED = Breach("model", "the schedule lacks the edited model's other variables (variables.csv)")
@@ -54,7 +54,7 @@ def readings(model: pyo.Block) -> Iterator[tuple[str, Any, Any, Any, Any]]:
 
 def load_plan(model: pyo.Block, scenario: Scenario, plan: Plan) -> list[str]:
     """Give the variables the plan's values. Returns a fault for each that is fixed at another."""
-    values = {}
+    values: dict[int, float | None] = {}
     for name, table in [
         *((name, "vehicles") for name in ("charge", "discharge", "energy")),
         ("station_power", "stations"),

@@ -35,7 +35,21 @@ def fingerprint(scenario: Scenario, *more: Any) -> str:
     tables = sorted(_file_digest(path) for path in scenario.inputs if path.suffix != ".toml")
     series = scenario.origin and scenario.origin.from_python
     as_patched = sorted(Expected.of("v2gpyomo.blocks").modules.items())
-    return digest([_product(), as_patched, config, data, tables, series, more])
+    model = scenario.config.model.file
+    return digest([_product(), as_patched, config, data, tables, series, more, *_files_beside(model, set())])
+
+
+def _files_beside(file: str | Path | None, seen: set[Path]) -> Iterator[bytes]:
+    """The digests of the files that a model file names, as modules or as data, and so on in turn."""
+    if not file or not Path(file).is_file():
+        return
+    text = Path(file).read_text("utf-8", "replace")
+    for other in sorted(Path(file).parent.iterdir()):
+        code = other.suffix == ".py"
+        if other not in seen and other.is_file() and (other.stem if code else other.name) in text:
+            seen.add(other)
+            yield _file_digest(other)
+            yield from _files_beside(other if code else None, seen)
 
 
 def digest(value: Any) -> str:

@@ -152,9 +152,11 @@ class FileJudge:
         for side, homes in zip(self.file.formulation.sides, (stations_of(model), [model]), strict=False):
             names = {name for name, block in side.owner.items() if not is_built_in(block)}
             for home in homes:
-                tables.add(home, names, "" if home is model else home.index())
+                tables.add(home, names, "" if home is model else home.index(), {})
             if homes[0] is model and side is self.file.formulation.station:  # totals are tabled from shares
-                tables.add(model, names & {each.share for each in totals_of(model)}, model.stations.first())
+                tables.add(
+                    model, names & {each.share for each in totals_of(model)}, model.stations.first(), {}
+                )
         return tables
 
 

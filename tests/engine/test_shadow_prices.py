@@ -240,6 +240,13 @@ def test_an_unknown_name_gets_the_nearest(tmp_path, name, hint):
         v2gpyomo.solve(site(tmp_path, [0.1])).shadow_prices(name)
 
 
+def test_a_model_file_is_not_priced_as_its_scenario(tmp_path):
+    file = str(CASES.parents[1] / "models" / "monolithic.py")
+    result = v2gpyomo.solve(v2gpyomo.derive(site(tmp_path, [0.1]), {"model.file": file}))
+    with pytest.raises(v2gpyomo.InputError, match="a model file has no shadow prices"):
+        v2gpyomo.shadow_prices(result, "import_limit")
+
+
 def test_an_edited_model_is_not_priced_as_its_scenario(tmp_path):
     model = v2gpyomo.build(site(tmp_path, [0.1, 0.5], cars=[CAR | {"charge_efficiency": 0.9}]))
     model.discharge.fix(0)

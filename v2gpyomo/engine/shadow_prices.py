@@ -44,6 +44,8 @@ def shadow_prices(result: Outcome, constraint: str, *, relaxed: bool = False) ->
         raise InputError(
             "shadow prices need one solve, and peak_shaving with `after` is two. Remove `after`."
         )
+    if scenario.config.model.file:
+        raise InputError("a model file has no shadow prices. List your changes under [model] blocks instead.")
     formulation = checked_formulation(scenario)
     side, component = _find(formulation, constraint)
     compiled = compile_fleet(scenario, formulation, watch=constraint)

@@ -40,7 +40,11 @@ class OwnTables:
         self._totals: set[str] = set()
 
     def add(
-        self, model: pyo.Block, names: Collection[str], group: str, known: Mapping[str, list[float]]
+        self,
+        model: pyo.Block,
+        names: Collection[str],
+        group: str,
+        known: Mapping[str, list[float]] | None = None,
     ) -> None:
         """`group` is the id of the instance's first station, and empty for the fleet's.
 
@@ -53,7 +57,9 @@ class OwnTables:
             total = getattr(component, "total", None) if component.ctype is pyo.Expression else None
             if total:  # the component is these stations' share of it
                 self._totals.add(total.name)
-            for path, levels, keys, values in _walk(model, component, "", [], (), known.get(name)):
+            for path, levels, keys, values in _walk(
+                model, component, "", [], (), known.get(name) if known else None
+            ):
                 entries = found.setdefault(total.name if total else path, _Entries(levels))
                 entries.keys += keys
                 entries.values += values

@@ -149,6 +149,12 @@ def test_a_square_over_the_fleet_rules_out_admm(tmp_path):
         v2gpyomo.solve(two_cars(), model=file, method="admm")
 
 
+def test_a_fleet_power_that_nothing_ties_is_pointed_out(tmp_path):
+    file = copy(tmp_path, swap=("    blocks.fleet_balance,", ""))
+    result = v2gpyomo.solve(two_cars(model={"file": file}, objective={"energy_cost": {}, "tracking": {}}))
+    assert result.objective == near(-8) and "would use: fleet_balance" in result.warnings[0]
+
+
 def test_a_maximum_is_found(tmp_path):
     file = copy(tmp_path, OBJECTIVE.format("m.energy['a', 2], sense=pyo.maximize"))
     result = v2gpyomo.solve(two_cars(), model=file)

@@ -129,6 +129,12 @@ def _as_edited(path: Path, model: ListedModel, names: dict[str, Any], choice: Ch
     blocks = [block for block in listed.blocks if block.name not in idle]
     changed = [name for name in changed if listed.owner[name].name not in idle]
     left_out = [each.name for each in choice.needed if is_built_in(each) and each not in blocks]
+    if (
+        not choice.strategy
+        and not listed.has("fleet_balance")
+        and any(each.level == "fleet" for each in blocks)
+    ):
+        left_out.append("fleet_balance")
     altered = {*listed.altered, *left_out, *(listed.owner[name].name for name in changed)}
     station = Composition(model, [*blocks, edits], owner, altered, dict(listed.renamed))
     station.warnings, station.reshaped = listed.warnings, listed.reshaped or bool(hook or read & _MUTATORS)

@@ -63,7 +63,8 @@ class _ByIds(ItemInitializer):
             return tuple(str(each) if at in axes else each for at, each in enumerate(key))
 
         super().__init__({as_text(key): value for key, value in values.items()})
-        self.component, self.axes, self.keys = component, axes, {}
+        self.component, self.axes = component, axes
+        self.keys: dict[str, list] = {}
         for key in self._dict:
             self.keys.setdefault(_part(key, min(axes)), []).append(key)
 
@@ -118,7 +119,8 @@ def _narrow_values(component: Any) -> None:
 
 def _narrow_members(chosen: pyo.Set) -> None:
     """`Set(within=model.vehicles, initialize=[...])` holds those of the list that are at the station."""
-    within, initial = _within(chosen), getattr(chosen._init_values, "_init", None)
+    within = _within(chosen)
+    initial: Any = getattr(chosen._init_values, "_init", None)
     if within is None or within.local_name not in _IDS or not hasattr(initial, "val"):  # a rule needs none
         return
     if isinstance(initial.val, pyo.Component):

@@ -132,7 +132,7 @@ def read_data(composition: Composition, scenario: Scenario, reach: Reach | None 
                 if source.reach_of:
                     values = (reach(source.reach_of) if reach else _OUT_OF_REACH) if values else 0.0
                 elif source.like_station_set:
-                    values = _members_at_a_station(*values, scenario)
+                    values = _members_at_a_station(values[0], values[1], scenario)
                 _store(data, name, component, values)
         except InputError as error:
             key = ("objective", term, source.key.name) if source.key else ("model", "blocks")

@@ -36,19 +36,21 @@ class LeanModel(pyo.ConcreteModel):
 
     def __init__(self, builder: "LeanBuilder", data: ModelData, group: Group) -> None:
         super().__init__(name=builder.composition.model.local_name)
-        vars(self).update(_builder=builder, _inputs=(data, group), _place=inf, _refusals=[], supplied={})
+        self.__dict__.update(_builder=builder, _inputs=(data, group), _place=inf, _refusals=[], supplied={})
 
     def __getattr__(self, name: str) -> Any:
-        builder = vars(self).get("_builder")
+        builder = self.__dict__.get("_builder")
         if builder and name in builder.places:
             return builder.supply(self, name)
         if builder and not name.startswith("_") and name in vars(builder.composition.model):
-            vars(self)[name] = deepcopy(vars(builder.composition.model)[name])  # a plain value of a block's
-            return vars(self)[name]
+            self.__dict__[name] = deepcopy(
+                vars(builder.composition.model)[name]
+            )  # a plain value of a block's
+            return self.__dict__[name]
         return super().__getattr__(name)
 
     def __setattr__(self, name: str, value: Any) -> None:
-        if "_builder" in vars(self) and name in self._builder.places and name not in self._decl:
+        if "_builder" in self.__dict__ and name in self._builder.places and name not in self._decl:
             self.refuse(f'it sets "{name}"')
         super().__setattr__(name, value)
 
@@ -63,7 +65,7 @@ class LeanModel(pyo.ConcreteModel):
 
 def _not_from_a_rule(name: str) -> Any:
     def method(self: LeanModel, *arguments: Any, **options: Any) -> Any:
-        if vars(self).get("_place", inf) < inf:
+        if self.__dict__.get("_place", inf) < inf:
             self.refuse(f"it calls {name}")
         return getattr(pyo.ConcreteModel, name)(self, *arguments, **options)
 
@@ -145,9 +147,9 @@ class LeanBuilder:
         if self.places[name] >= model._place or kind not in _SUPPLIED:
             model.refuse(f'it uses "{name}"')
         if name in self._everywhere:
-            component = vars(model)[name] = self._everywhere[name][0]
+            component = model.__dict__[name] = self._everywhere[name][0]
         else:
-            component = vars(model)[name] = self._copy(model, name)
+            component = model.__dict__[name] = self._copy(model, name)
             data = self._data(model, name)
             if kind is pyo.Var:
                 _fill(model, component)

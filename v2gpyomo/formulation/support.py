@@ -8,6 +8,7 @@ from typing import Any
 from v2gpyomo.errors import InputError, Problem
 from v2gpyomo.formulation.composition import Composition
 from v2gpyomo.formulation.edits import rule_of
+from v2gpyomo.formulation.expressions import entries_of
 from v2gpyomo.model import pyo
 from v2gpyomo.model.totals import totals_of
 
@@ -65,7 +66,7 @@ def _unsupported(model: pyo.Block) -> Iterator[Fault]:
             remedy = f"State it with binary variables and constraints. {_REMEDIES.get(kind, '')}"
             yield component, f'"{component.name}" is a {kind}, which is not supported. {remedy}'.strip()
         if kind == "Var":
-            domains = {id(each.domain): each for each in component.values()}.values()
+            domains = {id(each.domain): each for each in entries_of(component).values()}.values()
             if not all(each.is_continuous() or each.is_integer() for each in domains):
                 yield component, f'"{component.name}" must be real, integer or binary. Use binaries instead.'
 

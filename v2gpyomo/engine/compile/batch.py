@@ -25,7 +25,7 @@ class NotVectorisedError(Exception):
 @contextmanager
 def never_swallowed() -> Iterator[None]:
     """A rule that catches a refusal goes on with what it would not do for one index."""
-    token = _REFUSED.set(refused := [])
+    token = _REFUSED.set(refused := list[str]())
     try:
         yield
     finally:
@@ -206,7 +206,7 @@ class Batch:
     def _compared(self, other: Any, test: np.ufunc, lower: float, upper: float) -> Any:
         if self.terms or getattr(other, "terms", ()):
             # The way round that Pyomo has it, so that a dual has the same sign in both builds.
-            turned = not self.terms or (upper > 0 and getattr(other, "terms", ()))
+            turned = not self.terms or (upper > 0 and isinstance(other, Batch) and other.terms)
             return Relation(other - self, -upper, -lower) if turned else Relation(self - other, lower, upper)
         return _apply(test, self, other)
 

@@ -119,7 +119,7 @@ class StationReading:
             for index in component.index_set():
                 piece.sums.add(group, component[index].expr)
         elif component.ctype is pyo.Expression and hasattr(component, "total"):
-            entries = self.entries.get(component.total.name)
+            entries = self.entries.get(component.total.name, {})
             for index, share in component.items() if entries else ():
                 piece.indices.append(entries[index])
                 piece.sums.add(group, share.expr)

@@ -149,7 +149,7 @@ class Reading:
     ) -> Part:
         """The whole model as one group. `name_of` gives the key under which a variable's value is stored."""
         steps = [(t,) for t in model.steps]
-        rest = {"energy": [(t,) for t in model.instants]}
+        rest: dict[str, list] = {"energy": [(t,) for t in model.instants]}
         ids = {table: list(getattr(model, table, ())) for table in ("vehicles", "stations")}
         columns = {}
         for name, table in LOCATED.items():
@@ -207,7 +207,8 @@ class Reading:
                 pairs = [*zip(terms.linear_vars, terms.linear_coefs, strict=True)]
                 pairs += [(model.component(_ONE), terms.constant)] if terms.constant else []
                 found += [(numbers[index], self.column[id(each)], value) for each, value in pairs]
-        return entries.matrix(*np.array(found).reshape(-1, 3).T, len(self.program.cost))
+        entry, column, value = np.array(found).reshape(-1, 3).T
+        return entries.matrix(entry, column, value, len(self.program.cost))
 
 
 def _unreadable(node: Any) -> str | None:

@@ -76,7 +76,8 @@ class Joining:
                 gathered.constants.append((groups, constants))
                 gathered.products.append((self._columns(one), self._columns(other), factors))
         if needing := sorted({group for _, groups, _ in constant_shares for group in groups.tolist()}):
-            ones = gathered.add_columns(np.array(needing), *np.ones((2, len(needing))), False)
+            one = np.ones(len(needing))
+            ones = gathered.add_columns(np.array(needing), one, one, False)
             for entries, groups, constants in constant_shares:  # each stands on a column that is fixed at 1
                 gathered.shares.append((entries, ones[np.searchsorted(needing, groups)], constants))
 

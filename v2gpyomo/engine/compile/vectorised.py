@@ -230,7 +230,7 @@ class _Builder:
         self, variables: dict[str, VarTable], place: np.ndarray
     ) -> dict[int, tuple[str, str, str]]:
         """The key of each column that is no part of the schedule, in the columns' order."""
-        columns, keys = [np.zeros(0, int)], []
+        columns, keys = [np.zeros(0, int)], list[tuple[str, str, str]]()
         texts = {axis: np.array(list(map(str, labels)), object) for axis, labels in self.data.labels.items()}
         names = np.array([group.name for group in self.groups], object)
         for name, variable in variables.items():
@@ -267,10 +267,11 @@ class _Builder:
             first, at = self.row_places[watch]
             labels = (index if len(index) > 1 else index[0] for index in self._labels(at))
             watched = dict(zip(row_place[first:].tolist(), labels, strict=False))
+        group, constants = joined(self.gathered.constants)
         return Part(
             program,
-            np.column_stack([starts_of(each) for each in (*sizes, *self.sizes.values())]),
-            np.bincount(*joined(self.gathered.constants), len(self.groups)).astype(float),
+            np.column_stack([starts_of(each) for each in [*sizes, *map(np.array, self.sizes.values())]]),
+            np.bincount(group, constants, len(self.groups)).astype(float),
             np.concatenate([group.vehicles for group in self.groups]),
             np.concatenate([group.stations for group in self.groups]),
             {

@@ -6,11 +6,12 @@ from collections.abc import Callable, Collection, Iterable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import pairwise, starmap
-from math import inf, isnan, nan
+from math import inf, isfinite, isnan, nan
 from typing import Any
 
 import numpy as np
 from pyomo.common.gc_manager import PauseGC
+from pyomo.core.expr.relational_expr import EqualityExpression, InequalityExpression
 
 from v2gpyomo.formulation.compose import compose_stations, formulate
 from v2gpyomo.formulation.composition import Composition, is_built_in
@@ -205,19 +206,29 @@ def faults(component: Any) -> Iterator[str]:
         return
     is_variable = component.ctype is pyo.Var
     for each in entries_of(component).values():
-        if is_variable:
-            value = nan if each.value is None else each.value
-            least, most = each.bounds
-        elif each.active:
-            least, body, most = each.to_bounded_expression(evaluate_bounds=True)
-            value = value_of(body)
-        else:
+        if not (is_variable or each.active):
             continue
-        if isnan(value):
+        least, value, most = _variable_within(each) if is_variable else _row_within(each)
+        if isnan(least) or isnan(value) or isnan(most):
             yield f"{each.name} has no value; variables.csv must hold every variable of the block"
             return
-        excess = max(-inf if least is None else least - value, -inf if most is None else value - most)
-        if excess > TOLERANCE + 1e-7 * abs(value):
+        excess = max(least - value, value - most)
+        if excess > TOLERANCE and excess > TOLERANCE + 1e-7 * min(abs(value), abs(least), abs(most)):
             yield f"{each.name} is broken by {excess:.6g}"
         elif is_variable and abs(value - round(value)) > TOLERANCE and each.is_integer():
             yield f"{each.name} is {value:.6g}, not a whole number"
+
+
+def _variable_within(variable: Any) -> tuple[float, float, float]:
+    least, most = variable.bounds
+    value = variable.value
+    usable = value is not None and isfinite(value)
+    return -inf if least is None else least, value if usable else nan, inf if most is None else most
+
+
+def _row_within(row: Any) -> tuple[float, float, float]:
+    if type(relation := row.expr) in (InequalityExpression, EqualityExpression):  # without a new expression
+        left, right = map(value_of, relation.args)
+        return right if type(relation) is EqualityExpression else -inf, left, right
+    least, body, most = row.to_bounded_expression(evaluate_bounds=True)
+    return -inf if least is None else least, value_of(body), inf if most is None else most

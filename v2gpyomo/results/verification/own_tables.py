@@ -3,6 +3,7 @@
 from collections import defaultdict
 from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass, field
+from math import nan
 from typing import Any
 
 import numpy as np
@@ -148,7 +149,9 @@ def _walk(
     if component.is_indexed():
         levels = levels + dimensions(model, component.index_set())
     entries = entries_of(component)
-    keys = [outer + (() if key is None else key if isinstance(key, tuple) else (key,)) for key in entries]
+    keys = [outer + (key if type(key) is tuple else () if key is None else (key,)) for key in entries]
+    if component.ctype is pyo.Var:
+        known = [nan if each._value is None else each._value for each in entries.values()]
     if component.ctype is not pyo.Block:
         yield path, levels, keys, known or list(map(value_of, entries.values()))
         return

@@ -20,7 +20,7 @@ from v2gpyomo.scenario.scenario import Scenario
 
 def replayed_totals(scenario: Scenario, plan: Plan) -> dict[str, dict]:
     """The built-in totals that need no model to be added up."""
-    totals = {"fleet_power": dict(enumerate(plan.fleet_power.tolist()))}
+    totals: dict[str, dict] = {"fleet_power": dict(enumerate(plan.fleet_power.tolist()))}
     if len(scenario.regions):
         totals["region_power"] = _by_index(
             scenario.regions.index, scenario.region_members @ plan.station_power
@@ -71,7 +71,9 @@ def load_values(
             continue
         name, entries = component.name, entries_of(component)
         values: Iterable[float | None]
-        if (given := known(name)) is None:
+        if (given := known(name)) is None and not plan.variables:
+            values = [None] * len(entries)
+        elif given is None:
             values = [plan.variables.get((name, group.name, index_text(index))) for index in entries]
         else:
             values = map(given.__getitem__ if isinstance(given, defaultdict) else given.get, entries)

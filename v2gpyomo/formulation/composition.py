@@ -32,7 +32,7 @@ _HINTS = {
     "largest value, declare a variable with a constraint for each case; for a condition, a binary.",
     "Implicit conversion of Pyomo numeric value": "On variables, use pyo.exp, pyo.log and pyo.sqrt.",
     "is not valid for indexed component": "A block sees one station at a time, and in `simulate` one window. "
-    "Index by m.vehicles and m.steps, and take data by car from vehicle_column or from a rule.",
+    "Index by model.vehicles and model.steps. Give a set of some cars within=model.vehicles.",
 }
 MIRROR = describe(built_in.fleet_balance)  # the owner of the totals in the fleet's model
 

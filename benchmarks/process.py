@@ -25,11 +25,17 @@ class Measured:
     complaint: str = ""  # the end of what a failed command printed
 
 
-def run_limited(command: Sequence[object], seconds: float, memory_gb: float) -> Measured:
+def run_limited(
+    command: Sequence[object], seconds: float, memory_gb: float, folder: Path | None = None
+) -> Measured:
     with tempfile.TemporaryFile("w+", encoding="utf-8", errors="replace") as output:
         began = time.perf_counter()
         process = subprocess.Popen(
-            list(map(str, command)), stdin=subprocess.DEVNULL, stdout=output, stderr=output, cwd=_ROOT
+            list(map(str, command)),
+            stdin=subprocess.DEVNULL,
+            stdout=output,
+            stderr=output,
+            cwd=folder or _ROOT,
         )
         watch = _Watch(process.pid, began + seconds, memory_gb)
         watch.start()

@@ -77,7 +77,7 @@ class Relaxation:
         energy = np.column_stack([np.full(len(ends), NONE), self.after])
 
         # Each balance looks back one step, or over the whole trip.
-        since = np.tile(np.arange(scenario.steps), (len(ends), 1))
+        since = self.since = np.tile(np.arange(scenario.steps), (len(ends), 1))
         since[car, arrival - 1] = departure
         self.kept = battery.retention[:, None] ** (np.arange(1, scenario.steps + 1) - since)
         self.before = np.take_along_axis(energy, since, axis=1)

@@ -12,14 +12,16 @@ import scipy.sparse as sp
 from v2gpyomo.engine.compile.program import Program, free_columns, stack
 
 _LARGEST_SUM = 2**31
+_QUICK_LENGTH, _MANY_COLUMNS = 170, 100_000  # in a large problem, such pieces also order and factor faster
 
 
 def with_short_rows(program: Program) -> Program:
     """The same problem, with columns and rows for partial sums after its own if it needs any."""
     height, width = program.matrix.shape
-    most = _LARGEST_SUM // (height + width + 1) * 9 // 10  # the rest is room for the partial sums
+    # A tenth is left as room for the partial sums.
+    most = min(_QUICK_LENGTH, _LARGEST_SUM // (height + width + 1) * 9 // 10)
     lengths = np.diff(program.matrix.indptr)
-    if lengths.max(initial=0) <= most:
+    if lengths.max(initial=0) <= most or width < _MANY_COLUMNS:
         return program
     entries = program.matrix.tocoo()
     long = lengths[entries.row] > most

@@ -1,6 +1,7 @@
 """From solved columns back to a schedule and its prices."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -30,7 +31,7 @@ def assemble(
     for name in arrays.keys() - {"hold", "spare"} if filler else ():
         if getattr(filler, name) is not None:
             arrays[name][trips if name == "shortfall" else ...] = getattr(filler, name)
-    variables = {}
+    variables: dict[tuple[str, str, str], float] = {}
     for part, point in zip(parts, schedule.points or [None] * len(parts), strict=True):
         if point is None:
             continue
@@ -53,8 +54,9 @@ def assemble(
         keys = [(offer.name, way) for offer, way in services(scenario).values()]
         holds = dict(zip(keys, by_service, strict=True)) | {SPARE: arrays["spare"]}
     model = scenario.config.model
+    powers: dict[str, Any] = {name: arrays[name] for name in SCHEDULE}
     return Plan(
-        **{name: arrays[name] for name in SCHEDULE},
+        **powers,
         variables=fleet | variables if model.blocks or model.replace or variables else {},
         curtailed=arrays.get("curtailed") if scenario.may_curtail.any() else None,
         holds=holds,

@@ -122,7 +122,7 @@ class Subproblem:
                     raise
                 continue
             # Where most groups need integers anyway, a few more do not repay a tied solve.
-            few = self.widespread(point.broken) and not self.widespread(self._loose.any(axis=1))
+            few = self.widespread(point.broken) and not self.widespread(np.asarray(self._loose.any(axis=1)))
             if few or not self.tighten(self._wanted()):
                 return point
 

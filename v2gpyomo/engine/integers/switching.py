@@ -16,7 +16,8 @@ _SAME = 1e-7
 
 
 def columns_named(part: Part, *names: str) -> np.ndarray:
-    columns = np.concatenate([part.columns[name].ravel() for name in names if name in part.columns] or [[]])
+    found = [part.columns[name].ravel() for name in names if name in part.columns]
+    columns = np.concatenate(found or [np.empty(0)])
     return columns[columns != ABSENT].astype(int)
 
 

@@ -57,9 +57,8 @@ def _few_of_each(task: Task, totals: np.ndarray, count: int) -> list[int]:
 
 
 def _from_current_modes(task: Task, standing: Standing, problem: Subproblem, points: list[Point]) -> Point:
-    program, fleet = problem.part.program, task.fleet
-    # Rounding the fleet's own integers can cost a lot.
-    if (fleet and fleet.program.kind.integer) or program.integer.sum() <= FEW_INTEGERS:
+    program = problem.part.program
+    if program.integer.sum() <= FEW_INTEGERS:
         relaxed = problem.relax(program)
         return settle(problem, program, relaxed, task.tolerance(relaxed.value) / 2, AUTO_NODES)
     price = np.zeros(task.entries) if standing.price is None else standing.price

@@ -12,11 +12,13 @@ from v2gpyomo.engine.coordination.fleet_side import FleetSide
 from v2gpyomo.engine.coordination.integer_bound import bound_with_integers
 from v2gpyomo.engine.coordination.monitor import FEW_GROUPS, Monitor, mostly_broken, ripe_for_rounding
 from v2gpyomo.engine.coordination.sampling import resample, round_in_samples, sample_start
+from v2gpyomo.engine.coordination.sizing import needs_sizing, with_whole_sizes
 from v2gpyomo.engine.coordination.stations import Stations
 from v2gpyomo.engine.coordination.task import Schedule, Standing, Steps, Task
 
 _RHO_PER_PRICE = 0.15  # 1/kW: a car's power gives way by about 7 kW for a typical price
 _HALF_ENOUGH = 2.2  # a second round on half the fleet divides the gap by more than this
+_BEFORE_SIZING = 30  # sweeps
 
 Placed = Generator[Standing, None, tuple[Standing, Stations, Iterate]]
 
@@ -24,29 +26,42 @@ Placed = Generator[Standing, None, tuple[Standing, Stations, Iterate]]
 def solve_decomposed(task: Task, standing: Standing) -> Steps:
     options, complementarity = task.options, task.options.complementarity
     standing, stations, last = yield from _start(task, standing)
+    # Where integers will lose more than the iteration could gain, the samples' start is near enough.
     ripe = ripe_for_rounding(task, last.stations.broken, standing.history[-1]["objective"], standing.bound)
+    ripe |= needs_sizing(task) and bool(last.price.any())
     if options.method == "admm" or not (task.proven(standing) or ripe):
-        phase = complementarity.replace("auto", "relaxed")
-        standing, last = yield from _iterate(
-            task, standing, stations, last, phase, options.admm.max_iterations
-        )
+        phase, most = complementarity.replace("auto", "relaxed"), options.admm.max_iterations
+        most = min(most, 1 if ripe else _BEFORE_SIZING) if needs_sizing(task) else most
+        standing, last = yield from _iterate(task, standing, stations, last, phase, most)
     if complementarity == "relaxed":
         return standing
-    relaxed, settled = last, task.proven(standing)
-    if last.stations.broken > FEW_GROUPS and complementarity == "auto" and task.fleet and not settled:
+    if not task.proven(standing):
+        standing = yield from _make_valid(task, standing, stations, last)
+    if complementarity in ("auto", "integer"):
+        standing = yield from bound_with_integers(task, standing, last.price, last.stations.broken)
+    return standing
+
+
+def _make_valid(task: Task, standing: Standing, stations: Stations, last: Iterate) -> Steps:
+    """Round in samples where much is to be rounded; else iterate on with fixed modes, and balance."""
+    auto, broken = task.options.complementarity == "auto", last.stations.broken
+    if needs_sizing(task):
+        points = [point for point in stations.collect() if point]
+        standing = yield from with_whole_sizes(task, standing, points, last.price)
+        if standing.best.value < np.inf:
+            return standing
+    elif broken > FEW_GROUPS and auto and task.fleet:
         task.progress("Rounding samples of the fleet")
         if rounded := round_in_samples(task, stations.collect(), last.price):
             yield (standing := standing.offered(rounded).logged("fixed modes", rounded.value))
-            settled = task.proven(standing) or mostly_broken(task, last.stations.broken)
-    if last.stations.broken and not settled:
-        stations.ask("fix_modes", complementarity == "auto", bool(task.fleet))
-        most = options.admm.max_iterations // 3 + 2
-        standing, last = yield from _iterate(task, standing, stations, last, "fixed modes", most)
-    if not (settled or task.proven(standing)):
-        standing = balance(task, standing)
-        yield standing
-    if complementarity in ("auto", "integer"):
-        standing = yield from bound_with_integers(task, standing, relaxed.price, relaxed.stations.broken)
+            if task.proven(standing) or mostly_broken(task, broken):
+                return standing
+    if broken:
+        stations.ask("fix_modes", auto, bool(task.fleet))
+        most = task.options.admm.max_iterations // 3 + 2
+        standing, _ = yield from _iterate(task, standing, stations, last, "fixed modes", most)
+    if not task.proven(standing):
+        yield (standing := balance(task, standing))
     return standing
 
 
@@ -58,7 +73,7 @@ def _start(task: Task, standing: Standing) -> Placed:
         sampled = sample_start(task)
     standing, stations, first = yield from _place(task, standing, sampled)
     value = standing.best.value
-    if sampled and value < np.inf and not task.proven(standing):
+    if sampled and value < np.inf and not (task.proven(standing) or needs_sizing(task)):
         task.progress("Solving other samples of the fleet")
         half = value - standing.bound < _HALF_ENOUGH * task.tolerance(value)
         if again := resample(task, sampled, half):

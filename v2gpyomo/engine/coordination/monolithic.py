@@ -7,6 +7,7 @@ import numpy as np
 
 from v2gpyomo.engine.coordination.agent import complementarity_error
 from v2gpyomo.engine.coordination.integer_bound import bound_with_integers
+from v2gpyomo.engine.coordination.sizing import with_whole_sizes
 from v2gpyomo.engine.coordination.task import FEW_INTEGERS, Schedule, Standing, Steps, Task
 from v2gpyomo.engine.coordination.tying import tie, untie
 from v2gpyomo.engine.integers.completion import TOLERANCE
@@ -47,6 +48,10 @@ def solve_monolithic(task: Task, standing: Standing) -> Steps:
         standing = standing.noted("The relaxation is no valid schedule; the whole problem was searched.")
         point = settle(problem, program, relaxed, gap, task.nodes and 20 * task.nodes)
         return _offered(task, standing, problem, "integer", point)
+    if relaxed.broken[-1] and relaxed.price is not None:
+        standing = yield from with_whole_sizes(task, standing, untie(relaxed, task.parts)[0], relaxed.price)
+        if standing.best.value < np.inf:
+            return standing
     standing = standing.noted(f"The relaxation broke at {broken} station groups; it was rounded.")
     point = round_and_improve(problem, program, relaxed, gap, in_turns=True)
     standing = _offered(task, standing, problem, "fixed modes", point)

@@ -23,6 +23,7 @@ from v2gpyomo.errors import OutOfMemoryError, SolveError
 
 SAMPLE_CARS = 750  # larger samples are fairer, but cost more for each car
 SAMPLE_PARTS = 520  # about 2 GB
+_FEW_PARTS = 16  # they are one sample
 _TYING_ROWS = 170  # the work for each car grows with their square, so a long horizon ties hours, not steps
 
 
@@ -43,13 +44,19 @@ def resample(task: Task, first: Schedule, half: bool) -> Schedule | None:
     return found if found and found.value < np.inf else None
 
 
+def moved_in_samples(
+    task: Task, points: Sequence[Point | None], price: np.ndarray | None = None
+) -> Schedule | None:
+    """The whole fleet solved again, as changes to the `points`."""
+    if _pooled(task.parts[0]) > 1 and len(task.parts) > _FEW_PARTS:
+        return None
+    count = _sample_count(task.parts) if len(task.parts) > _FEW_PARTS else 1
+    return _solve_samples(task, [np.arange(at, len(points), count) for at in range(count)], points, price)
+
+
 def round_in_samples(task: Task, points: Sequence[Point | None], price: np.ndarray) -> Schedule | None:
     """A valid schedule from relaxed points. Each sample's cars even out each other's errors of rounding."""
-    if _pooled(task.parts[0]) > 1:
-        return None
-    count = _sample_count(task.parts)
-    samples = [np.arange(at, len(task.parts), count) for at in range(count)]
-    found = _solve_samples(task, samples, points, price)
+    found = moved_in_samples(task, points, price)
     return found if found and found.value < np.inf else None
 
 
@@ -133,7 +140,9 @@ def solve_sample(
     toolbox: Toolbox,
     relaxed: tuple[list[Point], np.ndarray] | None,
 ) -> tuple[list[Point], np.ndarray, set[str]] | None:
-    problem = Subproblem(tie(parts, fleet, others, scale, weight, _pooled(fleet)), toolbox)
+    problem = Subproblem(
+        tie(parts, fleet, others, scale, weight, _pooled(fleet) if scale.max() > 1 else 1), toolbox
+    )
     try:
         if relaxed is None:
             point = problem.relax(problem.part.program)

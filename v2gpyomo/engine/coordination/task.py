@@ -108,9 +108,13 @@ class Task:
     @property
     def thorough(self) -> bool:
         """Whether proposed switches are searched too. That takes about a second a car, and gains little."""
-        options, cars = self.options, sum(len(part.vehicles) * part.steps for part in self.parts)
+        options = self.options
         asked = options.complementarity == "integer" or options.gap < SolveOptions().gap or options.time_limit
-        return bool(asked or cars <= _SEARCHED_CAR_STEPS)
+        return bool(asked or self.car_steps <= _SEARCHED_CAR_STEPS)
+
+    @property
+    def car_steps(self) -> int:
+        return sum(len(part.vehicles) * part.steps for part in self.parts)
 
     @property
     def entries(self) -> int:

@@ -119,7 +119,7 @@ class Rounding:
         power = part.columns["station_power"].ravel()
         weight = np.abs(np.r_[tangent[power], objective.cost[power]]).mean()
         scale = max(1.0, abs(program.value(point.x[columns])))
-        near = _held_near(program, point.x[columns], np.flatnonzero(held[columns]), max(weight, 1e-3))
+        near = held_near(program, point.x[columns], np.flatnonzero(held[columns]), max(weight, 1e-3))
         # Staying near is only a means, and its last per cent takes a large station most of the time.
         rough = self.coupled and program.integer.sum() > _MANY_INTEGERS
         solution = search(near, toolbox, Limits(gap=(1e-2 if rough else 1e-4) * scale, nodes=_REPAIR_NODES))
@@ -151,13 +151,13 @@ def _take_turns(part: Part, x: np.ndarray) -> None:
         carried -= np.bincount(group[charging], weights[charging], count)
 
 
-def _held_near(program: Program, x: np.ndarray, columns: np.ndarray, weight: float) -> Program:
+def held_near(program: Program, x: np.ndarray, columns: np.ndarray, weight: np.ndarray | float) -> Program:
     """Add weight |column - x| for these columns."""
     count, size = len(columns), len(x)
     if not count:
         return program
     wider = stack(
-        [program, free_columns(np.full(2 * count, weight), np.zeros(2 * count), np.full(2 * count, np.inf))]
+        [program, free_columns(np.resize(weight, 2 * count), np.zeros(2 * count), np.full(2 * count, np.inf))]
     )
     picked = sp.csr_matrix((np.ones(count), (np.arange(count), columns)), shape=(count, size))
     return wider.with_rows(

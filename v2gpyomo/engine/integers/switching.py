@@ -58,9 +58,10 @@ def improved_by_proposal(problem: Subproblem, objective: Program, known: Point, 
     if not groups.any():
         return known
     chosen, before = groups[problem.completion.column_group], (problem.fixed, problem.integers)
+    afresh = replace(known, broken=groups)  # so that no car is in another's way at a charger
     with suppress(InfeasibleError, OutOfTimeError):
         problem.fix(
-            problem.fixed | groups, np.where(chosen, proposal(problem, objective, known, groups), known.x)
+            problem.fixed | groups, np.where(chosen, proposal(problem, objective, afresh, groups), known.x)
         )
         point = solve_proposed(problem, objective)
         if point.valid and point.value <= known.value + _SAME * max(1.0, abs(known.value)):

@@ -34,7 +34,9 @@ class Window:
 def place_trips(trips: pd.DataFrame, ledger: Ledger) -> None:
     """Give every trip the `station` where the car stood before it, and the `to_station` where it ends."""
     car = trips["car"]
-    named, destination = (trips[name].mask(trips[name] == "") for name in ("station", "to_station"))
+    named, destination = (
+        trips[name].astype("string").mask(trips[name] == "") for name in ("station", "to_station")
+    )
     if named.isna().any():
         named = named.fillna(destination.groupby(car).ffill().groupby(car).shift())
         named = named.groupby(car).ffill().groupby(car).bfill()
@@ -42,10 +44,10 @@ def place_trips(trips: pd.DataFrame, ledger: Ledger) -> None:
         ledger.assumed.append(f"No station is named for {count(homeless, 'car')}; each gets one of its own.")
         named = named.fillna("station of " + trips["vehicle"][named.isna()])
     following = named.groupby(car).shift(-1).fillna(named)
-    moved = destination.isna() & (following != named)
+    moved = destination.isna() & (following != named).astype(bool)
     ledger.note_change("made one-way, since the car's next booking starts at another station", moved)
-    trips["to_station"] = destination.fillna(following)
-    trips["station"] = trips["to_station"].groupby(car).shift().fillna(named)
+    trips["to_station"] = destination.fillna(following).astype(str)
+    trips["station"] = trips["to_station"].groupby(car).shift().fillna(named.astype(str))
 
 
 def choose_models(
@@ -68,7 +70,9 @@ def choose_models(
         ledger.warnings.append(
             f"The catalogue has no category {listing(unknown)}. Add it there, or map it under [categories]."
         )
-    categories = ids.map(by_car).astype(object).fillna(written.map(found).astype(object))
+    categories = pd.Series(
+        [by_car.get(vehicle) or found.get(written[car]) for car, vehicle in ids.items()], ids.index, object
+    )
     if unsorted := int(categories.isna().sum()):
         from_sessions = "kw" in trips and "default_category" not in mapping.model_fields_set
         how = "the smallest battery that holds its largest session" if from_sessions else quoted(default)

@@ -162,9 +162,15 @@ class Composition:
         """Once all blocks are there: put users' components after what they read, before their readers."""
         for name, (block, (file, line)) in self._to_remove.items():
             if name not in self.later() and self.model.component(name) is None:
+                is_block = any(each.name == name for each in self.blocks)
+                hint = (
+                    " That is a block: list it under [model] drop."
+                    if is_block
+                    else did_you_mean(name, self.owner)
+                )
                 self.warnings.append(
                     f'{file}, line {line}: block "{block.name}" removes "{name}", which the {block.level} '
-                    f"model does not have, so nothing was removed.{did_you_mean(name, self.owner)}"
+                    f"model does not have, so nothing was removed.{hint}"
                 )
         components = dict(self.model.component_map())
         self.owner = {name: block for name, block in self.owner.items() if name in components}

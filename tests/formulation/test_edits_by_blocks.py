@@ -289,6 +289,14 @@ def setting_a_later_value(model):
     model.terminal_price = 0
 
 
+def setting_the_step(model):
+    model.dt = 2
+
+
+def with_a_variable_limit(model):
+    model.between = pyo.Constraint(model.vehicles, rule=lambda m, v: (m.charge[v, 0], m.charge[v, 1], 5))
+
+
 @pytest.mark.parametrize(
     ("own", "line", "message"),
     [
@@ -304,6 +312,9 @@ def setting_a_later_value(model):
         (with_logic, 1, "BooleanVar, which is not supported"),
         (with_an_inner_objective, 1, "@cost instead"),
         (setting_a_later_value, 1, "would be lost"),
+        (setting_the_step, 1, "comes from the scenario"),
+        (costing(lambda x: None), 1, "returns nothing"),
+        (with_a_variable_limit, 1, "variable lower bound"),
     ],
 )
 def test_what_cannot_be_taken_is_refused_with_block_and_line(scenario, own, line, message):
@@ -319,6 +330,7 @@ def test_what_cannot_be_taken_is_refused_with_block_and_line(scenario, own, line
     [
         (lambda x: 0.1 * abs(x - 4), -8 + 2 * 0.1 * (4 + 6)),
         (lambda x: 0.1 * x**1.5, 2 * (0.1 * (8 / 3) ** 3 - 0.4 * (8 / 3) ** 2)),  # at 0.15 sqrt(x) = 0.4
+        (lambda x: pyo.Expression.Skip if x.index()[0] == "a" else 0.1 * x, -8 + 1),
         (lambda x: -0.001 * x**2, -8 - 2 * 0.1),
         (lambda x: pyo.Expr_if(x.ub >= 3, 0.1, 0) * x, -8 + 2),
     ],

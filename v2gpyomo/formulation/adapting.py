@@ -15,6 +15,8 @@ _IDS = ("vehicles", "stations")
 
 
 def adapt(component: Any) -> None:
+    if component.ctype is pyo.Expression and hasattr(component, "role"):
+        _skip_as_zero(component)
     if component.ctype is pyo.Constraint:
         _allow_trivial_rows(component)
     elif component.ctype in (pyo.Param, pyo.Var, pyo.Expression) and component.is_indexed():
@@ -49,6 +51,22 @@ def _allow_trivial_rows(constraint: pyo.Constraint) -> None:
         return row
 
     constraint.rule._fcn = tolerant
+
+
+def _skip_as_zero(term: pyo.Expression) -> None:
+    """A cost or a power term that is skipped at an index adds nothing there."""
+    rule = getattr(term._rule, "_fcn", None)
+    if rule is None:
+        return
+
+    @wraps(rule)
+    def tolerant(*arguments: Any) -> Any:
+        value = rule(*arguments)
+        if value is None:
+            raise ValueError("its rule returns nothing")
+        return 0.0 if value is pyo.Expression.Skip else value
+
+    term._rule._fcn = tolerant
 
 
 class _ByIds(ItemInitializer):

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 from v2gpyomo import blocks as built_in
-from v2gpyomo.errors import InputError, did_you_mean
+from v2gpyomo.errors import InputError, Problem, did_you_mean
 from v2gpyomo.formulation.adapting import adapt
 from v2gpyomo.formulation.edits import Line, names_in_rule, recording, reorder
 from v2gpyomo.formulation.giving_way import (
@@ -229,6 +229,9 @@ class Composition:
         except Exception as error:
             code = [getattr(block.declare, "__code__", None) for block in self.own]
             problem = blame(error, self._with_block(what, error), [each.co_filename for each in code if each])
+            if problem.file is None and (name := getattr(error, "in_component", None)) in self.lines:
+                message = f'block "{self.owner[name].name}", in "{name}": {problem.message}'
+                problem = Problem(message, *self.line_of(name))
             hints = [hint for sign, hint in _HINTS.items() if sign in problem.message]
             if isinstance(error, KeyError) and any(f"'{name}'" in problem.message for name in self.totals):
                 hints = [
@@ -242,6 +245,16 @@ class Composition:
                     hints = ["Other blocks need what yours has deleted: declare it again, under that name."]
             message = "\n".join([problem.message, *hints[:1]])
             raise InputError(replace(problem, message=message)) from error
+
+    @staticmethod
+    @contextmanager
+    def within(component: str) -> Iterator[None]:
+        """Tell `blaming` where a fault lies that Pyomo finds once a rule has returned."""
+        try:
+            yield
+        except Exception as error:
+            vars(error).setdefault("in_component", component)
+            raise
 
     @staticmethod
     @contextmanager

@@ -192,7 +192,8 @@ def _watching_own_blocks(composition: Composition, data: dict[str, dict]) -> pyo
             if built_in.get(name) is not component:
                 done = (key for key, each in built_in.items() if each.is_constructed() and key not in states)
                 states |= {key: state_of(built_in[key]) for key in done}
-            component.construct(data.get(name))
+            with composition.within(name):
+                component.construct(data.get(name))
     changed = frozenset(
         owner[name].name
         for name, component in built_in.items()

@@ -8,13 +8,14 @@ from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
 from types import CodeType, FrameType
-from typing import Any
+from typing import Any, NoReturn
 
 from v2gpyomo.formulation.giving_way import NameTakenError
 from v2gpyomo.model import pyo
 
 Line = tuple[str | None, int | None]
 _DEFINING = ("_rule", "_rule_bounds", "_rule_domain", "_init_values", "_default", "_default_val", "role")
+_FROM_THE_SCENARIO = '"{}" comes from the scenario. Change it there, or delete it and declare your own'
 _LIBRARIES = ("pyomo.", "v2gpyomo.model.", "v2gpyomo.formulation.")
 
 
@@ -49,6 +50,9 @@ def recording(
         del model.__dict__["_edits"]
         for component in model.component_map(pyo.Constraint).values():
             vars(component).pop("deactivate", None)
+    for name, (component, _) in before.items():
+        if hasattr(component, "source") and component.ctype is pyo.Param and component._data:
+            raise ValueError(_FROM_THE_SCENARIO.format(name))
     for name in edits.deactivated:
         model.del_component(name)
     edits.rewritten = [
@@ -70,6 +74,8 @@ class _Recording(pyo.AbstractModel):
 
     def __setattr__(self, name: str, value: Any) -> None:
         if not isinstance(value, pyo.Component):
+            if hasattr(vars(self).get(name), "source"):
+                raise ValueError(_FROM_THE_SCENARIO.format(name))
             if not name.startswith("_") and self._edits.newer(name):
                 raise NameTakenError(name)
             if not name.startswith("_") and name not in vars(self) and name in self._edits.later():
@@ -115,6 +121,9 @@ class _Promised:
 
     def deactivate(self) -> None:
         self.model.del_component(self.local_name)
+
+    def __getitem__(self, index: Any) -> NoReturn:
+        raise TypeError(f'"{self.local_name}" has no entries before it has been constructed')
 
 
 def _let_deactivate(model: _Recording, component: Any) -> None:

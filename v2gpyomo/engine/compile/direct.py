@@ -13,29 +13,18 @@ from pyomo.repn import generate_standard_repn
 from v2gpyomo.engine.compile.entries import Entries, read_columns
 from v2gpyomo.engine.compile.part import ABSENT, LOCATED, SCHEDULE, Part, join
 from v2gpyomo.engine.compile.program import CORE, CUT, LAZY, LAZY_CUT, NonlinearRow, Program
+from v2gpyomo.engine.compile.readable import OPERATIONS, complaint, require_readable, unreadable
 from v2gpyomo.errors import InputError
 from v2gpyomo.formulation.compose import compose_stations, total_cost
 from v2gpyomo.formulation.composition import Composition
 from v2gpyomo.formulation.data import ModelData, changed_blocks, instantiate, variable_key
-from v2gpyomo.formulation.support import problem_in
 from v2gpyomo.model import pyo
 from v2gpyomo.model.declare import Block
 from v2gpyomo.model.totals import totals_of
 from v2gpyomo.scenario.groups import NOBODY, Group
 
-_OPERATIONS = {
-    nodes.SumExpression: "sum",
-    nodes.ProductExpression: "product",
-    nodes.DivisionExpression: "division",
-    nodes.PowExpression: "power",
-}
-_FUNCTIONS = ("abs", "exp", "log", "sqrt", "sin", "cos")
 _NOT_FINITE = "a block gives a coefficient that is not a finite number. Check the data it reads."
 _ONE = "one_for_totals"
-
-
-class _UnreadableError(InputError):
-    """An expression that no solver is given."""
 
 
 class Reading:
@@ -73,7 +62,7 @@ class Reading:
         terms = generate_standard_repn(objective)
         hessian = self._hessian(terms)
         if hessian is not None and not np.isfinite(hessian.data).all():
-            raise _UnreadableError(_NOT_FINITE)
+            raise InputError(_NOT_FINITE)
         curved = terms.nonlinear_expr
         if hessian is not None and not is_convex(hessian):
             products = zip(terms.quadratic_coefs, terms.quadratic_vars, strict=True)
@@ -100,7 +89,7 @@ class Reading:
             not (np.isfinite(np.r_[cost, terms.constant]).all() and np.isfinite(matrix.data).all())
             or np.isnan(sides).any()
         ):
-            raise _UnreadableError(_NOT_FINITE)
+            raise InputError(_NOT_FINITE)
         lower, upper = np.where(np.isnan(lower), -np.inf, lower), np.where(np.isnan(upper), np.inf, upper)
         rows = matrix, row_lower, row_upper, tiers.astype(np.int8)
         return Program(
@@ -116,8 +105,8 @@ class Reading:
 
     def _nonlinear(self, name: str, expression: Any, lower: float, upper: float) -> NonlinearRow:
         used: dict[int, int] = {}
-        if word := _unreadable(expression):
-            raise _UnreadableError(f"{name} {_complaint(word)}")
+        if word := unreadable(expression):
+            raise InputError(f"{name} {complaint(word)}")
 
         def tree(node: Any) -> Any:
             if pyo.is_fixed(node):
@@ -129,7 +118,7 @@ class Reading:
                 return branches[0]
             if isinstance(node, nodes.NegationExpression):
                 return "product", -1.0, *branches
-            operation = next((word for kind, word in _OPERATIONS.items() if isinstance(node, kind)), None)
+            operation = next((word for kind, word in OPERATIONS.items() if isinstance(node, kind)), None)
             return operation or node.getname(), *branches
 
         return NonlinearRow(tree(expression), np.array(list(used)), lower, upper)
@@ -211,45 +200,6 @@ class Reading:
         return entries.matrix(entry, column, value, len(self.program.cost))
 
 
-def _unreadable(node: Any) -> str | None:
-    """The name of an operation on variables that solvers cannot be given."""
-    if pyo.is_fixed(node) or node.is_variable_type():
-        return None
-    known = node.is_named_expression_type() or isinstance(node, (*_OPERATIONS, nodes.NegationExpression))
-    if not known and node.getname() not in _FUNCTIONS:
-        return node.getname()
-    return next(filter(None, map(_unreadable, node.args)), None)
-
-
-def _complaint(word: str) -> str:
-    remedy = ""
-    if word in ("Expr_if", "max", "min"):
-        remedy = (
-            " For a cost above a threshold, or a largest value, declare a variable with a constraint for "
-            "each case: excess >= power - threshold, excess >= 0. For any other condition, use a binary."
-        )
-    elif word in ("ceil", "floor"):
-        remedy = " To round, use an integer variable."
-    return f"uses {word} on a variable. Blocks can use + - * / ** {' '.join(_FUNCTIONS)}.{remedy}"
-
-
-def _locate_unreadable(model: pyo.Block, composition: Composition) -> InputError | None:
-    """In the first component that holds it: a named expression comes before its uses."""
-    for component in model.component_objects((pyo.Expression, pyo.Constraint), active=True):
-        for each in component.values():
-            if word := _unreadable(each.body if component.ctype is pyo.Constraint else each):
-                message = f'"{component.local_name}" {_complaint(word)}'
-                return InputError(problem_in(composition, component, message, word))
-    for component in model.component_objects((pyo.Constraint, pyo.Expression), active=True):
-        is_row = component.ctype is pyo.Constraint
-        for each in component.values() if is_row or hasattr(component, "role") else ():
-            terms = generate_standard_repn(each.body if is_row else each)
-            if not np.isfinite([terms.constant, *terms.linear_coefs, *terms.quadratic_coefs]).all():
-                message = f"{each.name} has a coefficient that is not a finite number. Check its data."
-                return InputError(problem_in(composition, component, message))
-    return None
-
-
 def _table(found: dict[tuple, int], rows: Sequence, rest: Sequence[tuple]) -> np.ndarray:
     places = [found.get((row, *index), ABSENT) for row in rows for index in rest]
     return np.array(places, int).reshape(len(rows), len(rest))
@@ -291,8 +241,9 @@ def read_instance(composition: Composition, data: ModelData) -> tuple[pyo.Concre
             model.add_component(_ONE, pyo.Var(bounds=(1, 1)))
         try:
             return model, Reading(model, total_cost(model), origin)
-        except _UnreadableError as error:
-            raise _locate_unreadable(model, composition) or error from None
+        except (AttributeError, TypeError, ValueError):
+            require_readable(model, composition)
+            raise
 
 
 def compile_group(

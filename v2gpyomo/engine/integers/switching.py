@@ -57,13 +57,19 @@ def improved_by_proposal(problem: Subproblem, objective: Program, known: Point, 
     groups = groups & proposable(problem.part)
     if not groups.any():
         return known
-    chosen, before = groups[problem.completion.column_group], (problem.fixed, problem.integers)
     afresh = replace(known, broken=groups)  # so that no car is in another's way at a charger
+    with suppress(OutOfTimeError):
+        return _better_of(problem, objective, known, groups, proposal(problem, objective, afresh, groups))
+    return known
+
+
+def _better_of(
+    problem: Subproblem, objective: Program, known: Point, groups: np.ndarray, proposed: np.ndarray
+) -> Point:
+    before = problem.fixed, problem.integers
+    problem.fix(problem.fixed | groups, np.where(groups[problem.completion.column_group], proposed, known.x))
     with suppress(InfeasibleError, OutOfTimeError):
-        problem.fix(
-            problem.fixed | groups, np.where(chosen, proposal(problem, objective, afresh, groups), known.x)
-        )
-        point = solve_proposed(problem, objective)
+        point = _solve_yielding(problem, objective)
         if point.valid and point.value <= known.value + _SAME * max(1.0, abs(known.value)):
             return replace(point, bound=known.bound)
     problem.fix(*before)
@@ -78,6 +84,26 @@ def _may_clash(part: Part) -> bool:
 
 
 def solve_proposed(problem: Subproblem, objective: Program) -> Point:
+    """Solve with the proposed integers. A car that the rows deny some of them then plans around that."""
+    part, proposed = problem.part, problem.integers
+    point = _solve_yielding(problem, objective)
+    denied, cars = [], np.zeros(len(part.vehicles), bool)
+    for name in ("charge", "discharge"):
+        switches = part.columns.get(f"{name}_on", np.full_like(part.modes, ABSENT))
+        these = ((switches != ABSENT) & (proposed > problem.integers)[switches]).any(axis=1)
+        denied.append(part.columns[name][these].ravel())
+        cars |= these
+    if not cars.any() or not point.valid:
+        return point
+    columns, groups = (
+        np.concatenate(denied),
+        np.isin(np.arange(part.group_count), part.group_of(VEHICLES)[cars]),
+    )
+    within = objective.with_bounds(columns, objective.lower[columns], point.x[columns])
+    return _better_of(problem, objective, point, groups, proposal(problem, within, point, groups))
+
+
+def _solve_yielding(problem: Subproblem, objective: Program) -> Point:
     """Solve with the integers fixed, but turn off each switch that the rows do not allow to be on."""
     part, integers = problem.part, problem.integers.copy()
     if not _may_clash(part):

@@ -7,15 +7,9 @@ from one_site import site
 from random_fleets import near
 
 import v2gpyomo
-from v2gpyomo.engine.coordination import task
+from v2gpyomo.engine.coordination import balancing, monolithic, sizing
 
 STEPPED = {"min_charge_kw": 4, "min_discharge_kw": 4, "max_discharge_kw": 10}
-
-
-@pytest.fixture
-def unsearched(monkeypatch):
-    """As in a large fleet, where no search follows the proposals."""
-    monkeypatch.setattr(task, "_SEARCHED_CAR_STEPS", 0)
 
 
 def valid(scenario, **options):
@@ -24,22 +18,22 @@ def valid(scenario, **options):
     return result
 
 
-def test_one_car_feeds_another_to_use_a_small_surplus(tmp_path, unsearched):
+def test_one_car_feeds_another_to_use_a_small_surplus(tmp_path):
     """1 kW of sun runs no charger. With 4 kW from car b, car a takes 5 kW, and nothing is bought."""
     cars = [STEPPED | {"final_kwh": 10}, STEPPED | {"initial_kwh": 8, "final_kwh": 0}]
     station = {"pv_kwp": 1, "pv_profile": 1, "sell_price": 0}
-    result = valid(site(tmp_path, [0.3] * 2, cars=cars, stations=[station]))
+    result = valid(site(tmp_path, [0.3] * 2, cars=cars, stations=[station]), search=False)
     assert result.objective == near(0) and result.plan.charge[0] == near([5, 5])
 
 
-def test_the_blocks_turn_off_what_a_proposal_may_not_do(tmp_path, unsearched):
+def test_the_blocks_turn_off_what_a_proposal_may_not_do(tmp_path):
     """Three dear hours tempt, but 6 kWh may be sold: one step of 6 kW at 0.5, since two need 8."""
 
     def cap(model):
         model.cap = pyo.Constraint(model.vehicles, rule=lambda m, v: sum(m.discharge[v, :]) <= 6)
 
     car = STEPPED | {"initial_kwh": 30, "final_kwh": 0, "max_discharge_kw": 7}
-    result = valid(site(tmp_path, [0.5] * 3, cars=[car]), blocks=[cap])
+    result = valid(site(tmp_path, [0.5] * 3, cars=[car]), blocks=[cap], search=False)
     assert result.objective == near(-3) and sorted(result.plan.discharge[0]) == near([0, 0, 6])
 
 
@@ -68,11 +62,11 @@ def test_a_fleet_ends_near_its_bound_with_no_search(tmp_path, regime, method):
     assert np.all((result.plan.charge < 1e-4) | (result.plan.charge > least - 1e-4))
 
 
-def test_flex_keeps_the_minimum_power(tmp_path, unsearched):
+def test_flex_keeps_the_minimum_power(tmp_path):
     """3 kWh are spare. Selling the least of 4 costs 1 of them at the terminal price of 1, and then 6 more."""
     car = STEPPED | {"initial_kwh": 13, "final_kwh": 10}
     found = v2gpyomo.flexibility(
-        site(tmp_path, [0.0], cars=[car]), prices=[100, 500, 2000], workers=1, firm=False
+        site(tmp_path, [0.0], cars=[car]), prices=[100, 500, 2000], workers=1, firm=False, search=False
     )
     assert list(found.envelope.query("direction == 'inject'")["power_kw"]) == near([0, 4, 10])
 
@@ -84,11 +78,8 @@ def test_a_volume_is_rounded_up_where_that_pays(tmp_path, monkeypatch, method, s
 
     Buying 1 kWh more in the first hour costs 0.5, and the second hour then earns 10 times 0.2.
     """
-    from v2gpyomo.engine.coordination import balancing, monolithic, sizing
-
     for module in (balancing, monolithic, sizing):
         monkeypatch.setattr(module, "FEW_INTEGERS", 0)
-    monkeypatch.setattr(task, "_SEARCHED_CAR_STEPS", 1_000 * searched)
     product = 'block_hours = 1\nmin_mw = 0.01\nstep_mw = 0.01\nmargin = 0\ninject_price = "pay"'
     scenario = site(
         tmp_path,
@@ -98,4 +89,4 @@ def test_a_volume_is_rounded_up_where_that_pays(tmp_path, monkeypatch, method, s
         stations=[{"sell_price": 0}],
         series={"pay": [0, 0.2]},
     )
-    assert valid(scenario, method=method).objective == near(-1.5)
+    assert valid(scenario, method=method, search=searched).objective == near(-1.5)

@@ -4,6 +4,8 @@ from typing import Any, Literal
 
 from pydantic import BaseModel, ConfigDict, Field
 
+_SEARCHED_CAR_STEPS = 1_000
+
 
 class Section(BaseModel):
     """A table of the scenario file. Unknown keys are errors."""
@@ -80,6 +82,11 @@ class SolveOptions(Section):
         default="auto", description="highs, piqp, scip, gurobi, ipopt, or any name that Pyomo knows."
     )
     gap: float = Field(default=1e-3, ge=0, description="Stop once this relative gap is proven.")
+    search: bool | None = Field(
+        default=None,
+        description="Branch and bound on minimum powers, chargers and sizes too. "
+        "Default: for about ten cars, for a `gap` below its default, and with `integer`.",
+    )
     tidy: bool = Field(
         default=True, description="Of equally cheap schedules, return one with few sessions at full power."
     )
@@ -102,6 +109,11 @@ class SolveOptions(Section):
     options: dict[str, bool | int | float | str] = Field(
         default={}, description="Passed to the solver as they are."
     )
+
+    def searches(self, car_steps: int) -> bool:
+        """A search takes about a second a car, and gains little on the proposals."""
+        asked = self.complementarity == "integer" or self.gap < SolveOptions.model_fields["gap"].default
+        return asked or car_steps <= _SEARCHED_CAR_STEPS if self.search is None else self.search
 
 
 class FlexOptions(Section):

@@ -7,6 +7,7 @@ from v2gpyomo.engine.coordination.fleet_side import FleetSide
 from v2gpyomo.engine.coordination.monitor import FEW_GROUPS
 from v2gpyomo.engine.coordination.stations import Stations
 from v2gpyomo.engine.coordination.task import Standing, Steps, Task
+from v2gpyomo.engine.integers.switching import only_modes
 
 _SPARE_SHARE = 0.9
 _ROOT_ONLY = 1
@@ -20,7 +21,9 @@ def bound_with_integers(task: Task, standing: Standing, price: np.ndarray, broke
     value = standing.best.value
     if task.proven(standing) or task.fleet is None or value == np.inf or not task.toolbox.can("MILP"):
         return standing
-    if broken > FEW_GROUPS and task.options.time_limit is None:
+    if not task.thorough and not all(only_modes(part).all() for part in task.parts):
+        return standing
+    if broken > FEW_GROUPS and task.options.time_limit is None and not task.options.search:
         return standing.noted(
             "With a time limit, spare time goes into a tighter bound from integer stations."
         )

@@ -20,7 +20,6 @@ from v2gpyomo.scenario.options import SolveOptions
 
 AUTO_NODES = 500  # `auto` must end by itself, and a count of nodes ends alike on every machine
 FEW_INTEGERS = 150  # up to here `auto` searches a whole tied problem
-_SEARCHED_CAR_STEPS = 1_000
 
 
 @dataclass(frozen=True)
@@ -107,10 +106,7 @@ class Task:
 
     @property
     def thorough(self) -> bool:
-        """Whether proposed switches are searched too. That takes about a second a car, and gains little."""
-        options = self.options
-        asked = options.complementarity == "integer" or options.gap < SolveOptions().gap or options.time_limit
-        return bool(asked or self.car_steps <= _SEARCHED_CAR_STEPS)
+        return self.options.searches(self.car_steps)
 
     @property
     def car_steps(self) -> int:

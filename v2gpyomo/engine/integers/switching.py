@@ -11,7 +11,7 @@ from v2gpyomo.engine.compile.program import CUT, Program
 from v2gpyomo.engine.integers.subproblem import InfeasibleError, Point, Subproblem
 
 _INSISTENCE = 50.0  # what keeping a switch on is worth, in typical prices of a step at 1 kW
-_WHOLE = 1e-6
+_WHOLE, _ALMOST = 1e-6, 1e-3
 _SAME = 1e-7
 
 
@@ -88,9 +88,9 @@ def solve_proposed(problem: Subproblem, objective: Program) -> Point:
     part, proposed = problem.part, problem.integers
     point = _solve_yielding(problem, objective)
     denied, cars = [], np.zeros(len(part.vehicles), bool)
-    for name in ("charge", "discharge"):
+    for name in ("discharge", "charge"):  # a car that may not discharge also has no room for all its charge
         switches = part.columns.get(f"{name}_on", np.full_like(part.modes, ABSENT))
-        these = ((switches != ABSENT) & (proposed > problem.integers)[switches]).any(axis=1)
+        these = ((switches != ABSENT) & (proposed > problem.integers)[switches]).any(axis=1) & ~cars
         denied.append(part.columns[name][these].ravel())
         cars |= these
     if not cars.any() or not point.valid:
@@ -118,9 +118,23 @@ def _solve_yielding(problem: Subproblem, objective: Program) -> Point:
         trial.waiting = problem.waiting
         trial.fix(problem.fixed, integers)
         point = trial.solve(yielding)
-        kept = point.x[on] > 1 - _WHOLE
-        if kept.all():
+        if (point.x[on] > 1 - _WHOLE).all():
             problem.fix(problem.fixed, integers)
             x = np.where(soft, 1.0, point.x)
             return replace(point, x=x, value=objective.value(x))
-        integers[on[~kept]], on = 0.0, on[kept]
+        off = _weakest(part, np.where(soft, point.x, 1.0))
+        integers[off], on = 0.0, np.setdiff1d(on, off)
+
+
+def _weakest(part: Part, shares: np.ndarray) -> np.ndarray:
+    """Of each car's switches that are on, as many as their shares fall short by: of discharge first."""
+    off, cars = [], np.zeros(len(part.vehicles), bool)
+    for columns in (part.columns[name] for name in ("discharge_on", "charge_on") if name in part.columns):
+        lack = (
+            np.where((columns != ABSENT) & (shares[columns] < 1 - _WHOLE), 1 - shares[columns], 0.0)
+            * ~cars[:, None]
+        )
+        rank = np.argsort(np.argsort(-lack, axis=1, kind="stable"), axis=1)
+        off.append(columns[(lack > 0) & (rank < np.maximum(1, np.ceil(lack.sum(axis=1) - _ALMOST))[:, None])])
+        cars |= lack.any(axis=1)
+    return np.concatenate(off)

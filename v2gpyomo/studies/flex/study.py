@@ -104,7 +104,11 @@ def _sweep(
     scenario: Scenario, calls: list[Call], prices: list[float], path: Any, progress: Progress
 ) -> tuple[Result, dict[Call, list[Answer]], list[str]]:
     asked = scenario.config.solve
-    with gentle_interrupt(), Engine(asked.model_copy(update={"gap": asked.gap * _GAP_SHARE})) as engine:
+    closer = {
+        "gap": asked.gap * _GAP_SHARE,
+        "search": asked.searches(len(scenario.vehicles) * scenario.steps),
+    }
+    with gentle_interrupt(), Engine(asked.model_copy(update=closer)) as engine:
         try:
             progress("Solving the baseline")
             baseline = engine.solve(scenario)
@@ -114,6 +118,7 @@ def _sweep(
                 raise SolveError("the time limit ended before the baseline was solved. Allow more time.")
             if baseline.gap is not None and baseline.gap <= asked.gap:
                 baseline = replace(baseline, status="optimal")
+            engine.options = engine.options.model_copy(update={"tidy": False})  # of a call, only sums count
             caller, journal = (
                 Caller(engine, baseline, engine.last_run),
                 Journal(path, engine.last_run, prices),

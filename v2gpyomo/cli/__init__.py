@@ -9,6 +9,7 @@ import typer
 
 from v2gpyomo import __version__
 from v2gpyomo.cli import (
+    bid,
     check,
     examples,
     export,
@@ -42,6 +43,7 @@ def register(name: str, command: Callable[..., None]) -> None:
 register("solve", solve.solve)
 register("simulate", simulate.simulate)
 register("plan", plan.plan)
+register("bid", bid.bid)
 register("import", import_bookings.import_bookings)
 register("flex", flex.flex)
 register("study", study.study)

@@ -31,7 +31,7 @@ def clock_averaged(name: str, read: Callable[[Grid], Series], minutes: int, grid
 
     def averaged(first: int, last: int) -> Series:
         times = pd.to_datetime(slices[first:last], unit="us", utc=True).tz_convert(grid.times.tz)
-        series = read(Grid(times, piece))
+        series = read(Grid(times, piece, grid.with_gaps))
         means = pd.Series(series.values).groupby(interval[first:last]).transform("mean").to_numpy()
         values = means[since - first : until - first].reshape(len(grid.starts), -1).mean(axis=1)
         warnings = list(series.warnings)

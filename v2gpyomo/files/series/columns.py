@@ -90,7 +90,7 @@ def columns_on_grid(
         warnings += column.intervals.cut_ends(column.stamps.table, windows, grid)
     problems += steps.clashes(windows, grid, name, if_clash)
     means = steps.mean(windows, grid.step)
-    if np.isnan(means).any() and not explained:
+    if np.isnan(means).any() and not (explained or grid.with_gaps):
         problems += steps.gaps(windows, grid, name, if_short)
     if problems:
         raise InputError(problems)

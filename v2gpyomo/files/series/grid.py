@@ -22,6 +22,7 @@ class Grid:
 
     times: pd.DatetimeIndex
     step: int
+    with_gaps: bool = False  # a step without a value is NaN, and no error
 
     @cached_property
     def starts(self) -> np.ndarray:

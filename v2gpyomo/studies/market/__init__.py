@@ -1,0 +1,1 @@
+"""Selling reserve: bids before the bookings are known, delivery of calls, and what it earns."""

@@ -1,0 +1,56 @@
+"""Plans that hold what is sold, even where paying the penalty would be cheaper. Only trips come first."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from v2gpyomo.engine.core import Engine
+from v2gpyomo.output.result import Result
+from v2gpyomo.results.missing_reserve import MISSING_KW, missing_kw, missing_reserve_warnings
+from v2gpyomo.results.verification.check import check
+from v2gpyomo.scenario.positions import Key, Position, with_positions
+from v2gpyomo.scenario.reserve import offers
+from v2gpyomo.scenario.scenario import Scenario
+
+_STAKE = 0.1  # of a missing kWh's price, for a kW that is missing for an hour
+
+
+def at_stake(scenario: Scenario, key: Key, position: Position) -> Position:
+    """The position at a price at which missing capacity costs more than trading earns."""
+    model, terms = scenario.config.model, scenario.config.terms
+    stake = _STAKE * (model.shortfall_price + model.shortfall_quadratic)
+    if "readiness" in terms:  # it stands for the trips that are not yet booked
+        stake = min(stake, float(terms["readiness"]["price"]))
+    penalty = scenario.config.product_list[key[0]].penalty
+    return replace(position, price=np.maximum(position.price, stake / (1 + penalty)))
+
+
+def solve_holding(engine: Engine, scenario: Scenario) -> Result:
+    """The best plan; or, if that gives up capacity, one that gives up only what it must."""
+    cheapest = engine.solve(scenario)
+    if cheapest.stopped or not (lack := _lack(scenario, cheapest)):
+        return cheapest
+    positions = {each.key: at_stake(scenario, each.key, Position(each.price, each.sold)) for each in offers(scenario)}
+    firm = engine.solve(with_positions(scenario, positions))
+    if _lack(scenario, firm) > lack - MISSING_KW:
+        return cheapest
+    terms = check(scenario, firm.plan).terms
+    more = sum(terms.values()) - cheapest.objective
+    note = f"Holding what is sold costs {more:.2f} {scenario.config.currency} more than the penalties would."
+    outdated = missing_reserve_warnings(scenario, cheapest.plan)
+    return replace(
+        firm,
+        scenario=scenario,
+        terms=terms,
+        bound=cheapest.bound,
+        status="feasible",
+        on_arrival=cheapest.on_arrival,
+        notes=[*firm.notes, note],
+        warnings=[each for each in cheapest.warnings if each not in outdated]
+        + missing_reserve_warnings(scenario, firm.plan),
+    )
+
+
+def _lack(scenario: Scenario, result: Result) -> float:
+    missing = missing_kw(scenario, result.plan).values()
+    return float(sum(each[each > MISSING_KW].sum() for each in missing))

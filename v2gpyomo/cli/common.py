@@ -85,6 +85,13 @@ def say(text: str = "", *, err: bool = False) -> None:
     typer.echo(_printable(text).encode(encoding, "backslashreplace").decode(encoding), err=err)
 
 
+def say_table(rows: list[list[str]]) -> None:
+    """A column of names, and columns of numbers."""
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    for name, *cells in rows:
+        say("   ".join([name.ljust(widths[0]), *map(str.rjust, cells, widths[1:])]))
+
+
 def say_written(out: Path, report: bool) -> None:
     say(f"\nWritten to {out}." + (f" Open {out / 'report.html'} in a browser." if report else ""))
 

@@ -29,6 +29,7 @@ def plan(
     look_ahead: rolling.LookAhead = 24.0,
     replan: rolling.Replan = 1.0,
     service_level: rolling.ServiceLevel = None,
+    awards: rolling.Awards = None,
     overrides: common.Overrides = None,
     report: common.Report = True,
     method: common.Method = None,
@@ -57,7 +58,7 @@ def plan(
     )
     with common.live_status("Reading the scenario") as progress:
         path = scenario_path(scenario)
-        check_destination(out, inputs=[path, levels])
+        check_destination(out, inputs=[path, levels, *(awards or [])])
         result = v2gpyomo.plan(
             path,
             levels,
@@ -65,6 +66,7 @@ def plan(
             forecast,
             look_ahead_hours=look_ahead,
             replan_hours=replan,
+            awards=awards or None,
             overrides=parse_overrides(overrides or []),
             progress=progress,
             **options,

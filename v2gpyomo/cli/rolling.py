@@ -1,5 +1,6 @@
-"""The options that `simulate` and `plan` share."""
+"""The options that `simulate`, `plan` and `bid` share."""
 
+from pathlib import Path
 from typing import Annotated
 
 import typer
@@ -19,6 +20,20 @@ Replan = Annotated[float, typer.Option(metavar="HOURS", help="The time from one 
 ServiceLevel = Annotated[
     float | None,
     typer.Option(metavar="SHARE", help="For `history`: the share of trips to be ready for. Default: 0.995."),
+]
+Awards = Annotated[
+    list[Path] | None,
+    typer.Option(
+        metavar="FILE", help="Reserve that is sold, laid out like the `reserve.csv` of `bid`. Repeatable."
+    ),
+]
+Reliability = Annotated[
+    float | None,
+    typer.Option(
+        metavar="SHARE",
+        help="The probability that a block of reserve is there, judged from past bookings. "
+        "Default: 0.99 with the forecast `history`.",
+    ),
 ]
 
 

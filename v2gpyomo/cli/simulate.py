@@ -18,6 +18,7 @@ def simulate(
     look_ahead: rolling.LookAhead = 24.0,
     replan: rolling.Replan = 1.0,
     service_level: rolling.ServiceLevel = None,
+    reliability: rolling.Reliability = None,
     hindsight: Annotated[
         bool, typer.Option(help="Solve the whole horizon at once too, for the cost with perfect knowledge.")
     ] = True,
@@ -39,6 +40,7 @@ def simulate(
 
     options = common.given(
         service_level=rolling.service_level_for(forecast, service_level),
+        reliability=reliability,
         method=method,
         complementarity=complementarity,
         solver=solver,

@@ -2,7 +2,7 @@
 
 from typing import TYPE_CHECKING
 
-from v2gpyomo.cli.common import say
+from v2gpyomo.cli.common import say, say_table
 
 if TYPE_CHECKING:
     from v2gpyomo.output.result import Result
@@ -49,6 +49,4 @@ def _show_costs(result: "Result") -> None:
     for name in result.terms | (result.on_arrival or {}):
         rows.append([f"  {name}", *(wording.amount(terms.get(name, 0.0)) for terms in columns.values())])
     rows.append(["  total", *(wording.amount(sum(terms.values())) for terms in columns.values())])
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    for name, *cells in rows:
-        say("   ".join([name.ljust(widths[0]), *map(str.rjust, cells, widths[1:])]))
+    say_table(rows)

@@ -26,7 +26,8 @@ def write_reserve(result: Outcome, folder: Path) -> None:
     if not result.has_reserve:
         return
     name = _PLANNED if "reserve" in result.extra_tables else "reserve.csv"
-    write_csv(folder / name, reserve_tables.reserve(scenario, plan))
+    if plan.volumes or "settlement" not in result.extra_tables:
+        write_csv(folder / name, reserve_tables.reserve(scenario, plan))
     write_csv(folder / "holds.csv", result.holds)
     if SPARE in plan.holds:
         write_csv(folder / "recovery.csv", reserve_tables.recovery(scenario, plan))
@@ -37,7 +38,10 @@ def with_reserve(scenario: Scenario, plan: Plan, folder: Path, faults: list[Prob
     if not (folder / "holds.csv").exists() and not sells_reserve(scenario.config):
         return plan
     blocks = folder / (_PLANNED if (folder / _PLANNED).exists() else "reserve.csv")
-    volumes = _volumes(scenario, blocks, faults) if blocks.exists() else {}
+    settled = (
+        blocks.name != _PLANNED and (folder / "settlement.csv").exists()
+    )  # awards, and no plan's volumes
+    volumes = _volumes(scenario, blocks, faults) if blocks.exists() and not settled else {}
     holds: Arrays = {}
     if (folder / "holds.csv").exists():
         holds = _holds(scenario, folder / "holds.csv", faults)

@@ -1,14 +1,19 @@
 """Verify a result, in memory or as a folder, against a scenario."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from v2gpyomo.formulation.loading import with_options
-from v2gpyomo.output.reading import read_plan, read_summary
+from v2gpyomo.output.reading import read_fields, read_summary
 from v2gpyomo.output.result import Result
+from v2gpyomo.results.settlement import net_earnings
 from v2gpyomo.results.verification.check import check
+from v2gpyomo.results.verification.delivery import check_delivered, lacking_tables
 from v2gpyomo.results.verification.replay import RULES, TOLERANCE, Breach, breaches
+from v2gpyomo.scenario.positions import without_reserve
+from v2gpyomo.scenario.reserve import TERM
 from v2gpyomo.scenario.scenario import Scenario
 
 
@@ -24,19 +29,26 @@ def verify(
     scenario = with_options(scenario, {"model": model})
     found: list[Breach] = []
     if isinstance(result, Result):
-        plan, summary = result.plan, result.summary
+        plan, summary, tables = result.plan, result.summary, result.extra_tables
     else:
         summary = read_summary(Path(result))
-        stored, faults = read_plan(scenario, Path(result))
+        stored, faults = read_fields(scenario, Path(result))
         found = [Breach("files", str(fault)) for fault in faults]
-        if stored is None:
+        if not stored:
             return found
-        plan = stored
+        plan, tables = stored["plan"], stored["extra_tables"]
+    settled = {}
+    if "simulation" in summary and "settlement" in tables:  # calls have moved the powers that holds rest on
+        if lacking := lacking_tables(tables):
+            return found + lacking
+        found += check_delivered(scenario, plan, tables)
+        settled = {TERM: -net_earnings(tables["settlement"])}
+        scenario, plan = without_reserve(scenario), replace(plan, holds={}, volumes={})
     if unusable := breaches(scenario, plan, skip=set(RULES)):  # what is left: wrong shapes and NaN
         return found + unusable
     verdict = check(scenario, plan)
-    claims = [Breach("summary", f"summary.json: {claim}") for claim in _false_claims(summary, verdict.terms)]
-    return found + verdict.breaches + claims
+    claims = _false_claims(summary, verdict.terms | settled)
+    return found + verdict.breaches + [Breach("summary", f"summary.json: {claim}") for claim in claims]
 
 
 def _false_claims(summary: dict[str, Any], terms: dict[str, float]) -> Iterator[str]:

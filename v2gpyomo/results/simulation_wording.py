@@ -35,5 +35,18 @@ def rows(figures: Mapping[str, Any], currency: str) -> list[tuple[str, str]]:
         ("What happened", outcome("")),
         ("Charging to full on arrival", outcome("on_arrival_")),
         ("Perfect knowledge", outcome("perfect_knowledge_")),
+        *_reserve_rows(figures, currency),
         ("Saving kept", "unknown" if kept is None else f"{kept:.0%} of what perfect knowledge saves"),
     ]
+
+
+def _reserve_rows(figures: Mapping[str, Any], currency: str) -> list[tuple[str, str]]:
+    if "blocks_bid" not in figures:
+        return []
+    bids = f"{figures['blocks_awarded']:,} of {figures['blocks_bid']:,} awarded"
+    if figures["reliability"]:
+        bids += f", each made to be there with a probability of {100 * figures['reliability']:g}%"
+    pay, best = f"{amount(figures['capacity_revenue'])} {currency}", figures["hindsight_capacity_revenue"]
+    if best and best > 0.005:
+        pay += f", {figures['capacity_revenue'] / best:.0%} of what perfect knowledge earns"
+    return [("Bids for reserve", bids), ("Capacity pay", pay)]

@@ -3,7 +3,7 @@
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from v2gpyomo.errors import count
-from v2gpyomo.results import simulation_wording, wording
+from v2gpyomo.results import bid_wording, simulation_wording, wording
 from v2gpyomo.results.outcome import Outcome
 from v2gpyomo.results.wording import amount
 
@@ -28,6 +28,8 @@ def subtitle(result: Outcome) -> str:
 
 
 def answer(result: Outcome) -> str:
+    if bid := result.extra.get("bid"):
+        return f"{bid_wording.grounds(bid)} {bid_wording.revenue(bid, result.scenario.config.currency)}"
     cost = f"The schedule costs {amount(result.objective)} {result.scenario.config.currency}."
     saving = [] if result.saving is None else [wording.saving(result)]
     return " ".join([cost, *saving, wording.trips_at_risk(result), wording.proof(result)])
@@ -35,6 +37,8 @@ def answer(result: Outcome) -> str:
 
 def tiles(result: Outcome) -> list[Tile]:
     currency, short = result.scenario.config.currency, len(result.short_trips)
+    if "bid" in result.extra:
+        return _bid_tiles(result)
     found = [Tile("Cost", amount(result.objective), currency, "all terms of the objective")]
     if result.saving is not None and result.on_arrival_cost is not None:
         rule = "charging to full" if "simulation" in result.extra else "charging on arrival"
@@ -62,6 +66,21 @@ def tiles(result: Outcome) -> list[Tile]:
             alert=short > 0,
         ),
     ]
+
+
+def _bid_tiles(result: Outcome) -> list[Tile]:
+    figures, blocks, currency = result.extra["bid"], result.reserve, result.scenario.config.currency
+    spread = f"{amount(figures['revenue_p05'], 0)} to {amount(figures['revenue_p95'], 0)}"
+    offered = f"in {count(int((blocks['volume_kw'] > 0).sum()), 'bid')}"
+    found = [
+        Tile("Expected revenue", amount(figures["expected_revenue"]), currency, "less expected penalties"),
+        Tile("Spread", spread, currency, "on nine days in ten"),
+        Tile("Largest volume", amount(blocks["volume_kw"].max(), 1), "kW", offered),
+    ]
+    if not figures["reliability"]:
+        return found
+    past = f"from {count(figures['history_days'], 'past day')}"
+    return [*found, Tile("Reliability", f"{100 * figures['reliability']:g}%", "", past)]
 
 
 def flex_answer(flex: "Flexibility") -> str:

@@ -92,7 +92,7 @@ def delivery(result: Outcome) -> Spec | None:
 
 
 def earnings(result: Outcome) -> Spec | None:
-    if not result.has_reserve or (table := result.reserve_earnings).empty:
+    if not result.has_reserve or "bid" in result.extra or (table := result.reserve_earnings).empty:
         return None
     names = [text(f"{name}, {direction}") for name, direction in table[["product", "direction"]].to_numpy()]
     parts = (

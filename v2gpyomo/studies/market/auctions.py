@@ -5,6 +5,7 @@ from datetime import date
 import numpy as np
 import pandas as pd
 
+from v2gpyomo.errors import InputError, Problem
 from v2gpyomo.files.series.columns import Series
 from v2gpyomo.files.series.grid import MINUTE, Grid
 from v2gpyomo.files.series.sources import SumSeries
@@ -12,9 +13,8 @@ from v2gpyomo.scenario.config import Config
 from v2gpyomo.scenario.frames import series_on_grid
 from v2gpyomo.scenario.inputs import Inputs
 from v2gpyomo.scenario.positions import Key
-from v2gpyomo.scenario.products import Product
+from v2gpyomo.scenario.products import Product, product_key
 from v2gpyomo.scenario.profiles import Profiles, read_profiles, respell
-from v2gpyomo.errors import InputError
 from v2gpyomo.scenario.scenario import Scenario
 from v2gpyomo.studies.market.calendar import DAY, gate, midnight
 from v2gpyomo.studies.market.prices import PAST_DAYS, Outlook, outlook
@@ -56,6 +56,14 @@ class Auctions:
         days = pd.date_range(day - PAST_DAYS * DAY, last)
         average, marginal = (self._by_block(key, what, days) for what in ("price", "marginal_price"))
         return outlook(average, marginal, (day - last).days)
+
+    def none_before(self, key: Key, day: date) -> InputError:
+        name = product_key(key[1], "marginal_price")
+        message = (
+            f'a bid for "{key[0]}" takes its price from past auctions, but {name} has no whole day among the '
+            f"{PAST_DAYS} before {day}. Add earlier results to its series, or remove {name}."
+        )
+        return InputError(Problem(message, key=("products", key[0], name)))
 
     def _by_block(self, key: Key, what: str, days: pd.DatetimeIndex) -> np.ndarray:
         product, clock = self._products[key[0]], self._grid.times.tz_localize(None)

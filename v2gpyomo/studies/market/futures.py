@@ -129,7 +129,10 @@ class Futures:
                 if away[car, weakest]:
                     continue
                 busy = first + np.flatnonzero(away[car, first:end])
-                since, until = busy[busy < weakest].max(initial=first - 1) + 1, busy[busy > weakest].min(initial=end)
+                since, until = (
+                    busy[busy < weakest].max(initial=first - 1) + 1,
+                    busy[busy > weakest].min(initial=end),
+                )
                 left[since - first : until - first] -= power.lost(away, car, slice(since, until))
                 away[car, since:until] = True
                 found.append((car, since, until, 0.0, 0.0))

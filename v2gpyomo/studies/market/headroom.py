@@ -42,7 +42,9 @@ def services_of(offers: Iterable[Offer]) -> list[Service]:
 
 def share_of(part: np.ndarray, whole: np.ndarray) -> np.ndarray:
     """`part` over `whole`, from 0 to 1; 1 where there is no whole."""
-    return np.divide(np.maximum(part, 0), whole, out=np.ones(whole.shape), where=whole > np.maximum(part, 1e-12))
+    return np.divide(
+        np.maximum(part, 0), whole, out=np.ones(whole.shape), where=whole > np.maximum(part, 1e-12)
+    )
 
 
 class Grid:
@@ -65,7 +67,9 @@ class Grid:
         for step in range(location.shape[1] if np.isfinite(self._chargers).any() else 0):
             order = np.lexsort((-claim[:, step], location[:, step]))
             station = location[order, step]
-            plugged[order, step] &= np.arange(len(order)) - station.searchsorted(station) < self._chargers[station]
+            plugged[order, step] &= (
+                np.arange(len(order)) - station.searchsorted(station) < self._chargers[station]
+            )
         return plugged
 
     def within(
@@ -105,7 +109,9 @@ class Headroom:
     ) -> "Headroom":
         power, battery = plan.charge - plan.discharge, batteries(scenario)
         planned = np.zeros((len(services), *power.shape)) if planned is None else planned * scenario.parked
-        rough = cls(Grid(scenario), services, slice(0, scenario.steps), power, plan.station_power, planned, {})
+        rough = cls(
+            Grid(scenario), services, slice(0, scenario.steps), power, plan.station_power, planned, {}
+        )
         # The solve has found a way to win back what the plan's own holds would take.
         proven = np.minimum(rough.called("inject", planned), (plan.energy - battery.reserve)[:, 1:])
         inject = np.maximum(rough.may_owe(plan.energy), proven)
@@ -121,13 +127,17 @@ class Headroom:
         owed = np.maximum(owed, 0)
         spare = self.grid.within(self.steps, "absorb", self.free_kw("absorb"), self.meter)
         for step in range(scenario.steps - 1, 0, -1):
-            owed[:, step] = np.minimum(owed[:, step], owed[:, step + 1] + battery.charge_gain * spare[:, step])
+            owed[:, step] = np.minimum(
+                owed[:, step], owed[:, step + 1] + battery.charge_gain * spare[:, step]
+            )
         return owed[:, 1:]
 
     def free_kw(self, way: str) -> np.ndarray:
         """How far each car's own power can move."""
         holding = self.planned[:, :, : self.power.shape[1]].sum(axis=0)
-        plugged = self.grid.plugged(self.steps, np.where(np.abs(self.power) > 0, 1e9 + np.abs(self.power), holding))
+        plugged = self.grid.plugged(
+            self.steps, np.where(np.abs(self.power) > 0, 1e9 + np.abs(self.power), holding)
+        )
         return np.maximum(self.grid.most_kw[way] - SIGNS[way] * self.power, 0) * plugged
 
     def called(self, way: str, holds: np.ndarray) -> np.ndarray:
@@ -151,13 +161,17 @@ class Headroom:
             free, called = self.free_kw(way), self.called(way, self.planned)
             reach = max(self.lags(self.services[at]) for at in own)
             lasting = _least_ahead(share_of(self.room[way], called), reach)[:, :steps]
-            left = np.maximum(_least_ahead(self.room[way] - called, reach)[:, :steps], 0) * self.grid.efficiency
+            left = (
+                np.maximum(_least_ahead(self.room[way] - called, reach)[:, :steps], 0) * self.grid.efficiency
+            )
             planned = holds[own].sum(axis=0)
             taken = self.grid.within(self.steps, way, np.minimum(planned * lasting, free), self.meter)
             holds[own] *= share_of(taken, planned)
             for turn, at in enumerate([*own, *own] if beyond_plan else []):
                 hours = max(self.services[at].hours, self.grid.scenario.dt * 1e-3)
-                more = self.grid.within(self.steps, way, np.minimum(free - taken, left / hours), self.meter, taken)
+                more = self.grid.within(
+                    self.steps, way, np.minimum(free - taken, left / hours), self.meter, taken
+                )
                 if turn < len(own):
                     more *= share_of(wanted[at] - holds[at].sum(axis=0), more.sum(axis=0))
                 else:

@@ -18,19 +18,12 @@ from v2gpyomo.scenario.scenario import Scenario
 from v2gpyomo.scenario.trips import as_happened
 from v2gpyomo.studies.market.calendar import DAY, midnight, on_clock
 from v2gpyomo.studies.operation.knowledge import known_at
+from v2gpyomo.studies.operation.policy import Policy
 
 RELIABILITY = 0.99
 _FEWEST_DAYS = 14  # each weekday twice
 _USUAL_DAYS = 84  # older ones tell of another season
 _GAP_DAYS, _GAP_BOOKINGS = 7, 20  # so long without a booking, where so many were due, is a hole in the table
-
-
-def checked_reliability(reliability: float | None) -> float:
-    if reliability is None:
-        return RELIABILITY
-    if not isinstance(reliability, Real) or not 0 < reliability < 1:
-        raise InputError(f"the reliability is {reliability!r}. Give a share between 0 and 1, like 0.99.")
-    return float(reliability)
 
 
 def days_needed(reliability: float) -> int:
@@ -87,7 +80,7 @@ class History:
         self.reliability, self.power = reliability, ParkedPower(scenario)
         self._cars, self._zone, self._dt = scenario.vehicles.index, scenario.times.tz, scenario.dt
         bookings = scenario.bookings
-        self.undated = bookings["booked_at"].isna()
+        self.warnings: list[str] = []
         self._bookings = bookings.assign(booked_at=bookings["booked_at"].fillna(bookings["start"]))
         self._last_end = bookings[["end", "returned_at"]].max(axis=1)
         self._seen: dict[tuple[date, timedelta], PastDay] = {}
@@ -148,6 +141,29 @@ class History:
             for key in ("start", "end")
         )
         return covered(self._cars.get_indexer(bookings["vehicle"]), start, end, (len(self._cars), slots)) > 0
+
+
+def history_for(
+    scenario: Scenario, policy: Policy, reliability: float | None, first_gate: pd.Timestamp
+) -> History | None:
+    """None where bids trust the bookings that they see. Too little history is an InputError."""
+    if reliability is not None and not (isinstance(reliability, Real) and 0 < reliability < 1):
+        raise InputError(f"the reliability is {reliability!r}. Give a share between 0 and 1, like 0.99.")
+    if policy.forecast == "perfect" or (policy.forecast == "known" and reliability is None):
+        return None
+    history = History(scenario, float(reliability or RELIABILITY))
+    days = history.days_before(first_gate)
+    if (age := (first_gate.date() - days[-1]).days) > _GAP_DAYS:
+        history.warnings.append(
+            f"The history ends {age:,} days before the gate. Bring the bookings up to date."
+        )
+    past = scenario.bookings[scenario.bookings["start"] < first_gate]
+    if undated := int(past["booked_at"].isna().sum()):
+        history.warnings.append(
+            f"booked_at is missing for {undated:,} of {len(past):,} past bookings, which bids take as made "
+            "after the gate. Fill it in to offer more."
+        )
+    return history
 
 
 def covered(

@@ -30,7 +30,9 @@ def solve_holding(engine: Engine, scenario: Scenario) -> Result:
     cheapest = engine.solve(scenario)
     if cheapest.stopped or not (lack := _lack(scenario, cheapest)):
         return cheapest
-    positions = {each.key: at_stake(scenario, each.key, Position(each.price, each.sold)) for each in offers(scenario)}
+    positions = {
+        each.key: at_stake(scenario, each.key, Position(each.price, each.sold)) for each in offers(scenario)
+    }
     firm = engine.solve(with_positions(scenario, positions))
     if _lack(scenario, firm) > lack - MISSING_KW:
         return cheapest

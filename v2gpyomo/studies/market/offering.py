@@ -81,7 +81,9 @@ class Bidder:
         for lot, pricing, (_, part) in zip(
             lots, pricings, table.groupby(["product", "direction"], sort=False), strict=True
         ):
-            priced, earned = _priced(part, lot, pricing, _missing_shares(futures, thin, lot.blocks), window.dt)
+            priced, earned = _priced(
+                part, lot, pricing, _missing_shares(futures, thin, lot.blocks), window.dt
+            )
             parts.append(priced)
             # Lots have their own number of past auctions, and share the latest.
             shared = min((each.shape[1] for each in (revenues, earned) if each.shape[1] > 1), default=1)
@@ -118,7 +120,9 @@ class Bidder:
 
 
 def _opened(window: Scenario, lot: Lot, pay: np.ndarray, sold: Position | None) -> Position:
-    price, volume = (np.full(window.steps, each, float) for each in ((sold.price, sold.sold_kw) if sold else (0, 0)))
+    price, volume = (
+        np.full(window.steps, each, float) for each in ((sold.price, sold.sold_kw) if sold else (0, 0))
+    )
     most = np.zeros(window.steps)
     for (first, end), each in zip(lot.blocks, pay, strict=True):
         price[first:end], volume[first:end] = each, np.nan
@@ -136,9 +140,7 @@ def _missing_shares(futures: Futures | None, thin: Scenario, blocks: Blocks) -> 
     if futures is None:
         return np.zeros((1, len(blocks)))
     relied_on, there = futures.history.power.of(~thin.parked), futures.parked_kw
-    shares = [
-        1 - there[:, first:end] / max(relied_on[first:end].min(), 1e-9) for first, end in blocks
-    ]
+    shares = [1 - there[:, first:end] / max(relied_on[first:end].min(), 1e-9) for first, end in blocks]
     return np.column_stack([share.clip(0, 1).mean(axis=1) for share in shares])
 
 

@@ -26,13 +26,15 @@ from v2gpyomo.studies.operation.record import Orders, Record
 
 _FORMAT = "0.1.0"
 _RECORD = ("power", "energy", "shortfall", "station_power", "curtailed")
-_CARRIED = "carried."
+_CARRIED, _MARKET = "carried.", "market."
 _UNREADABLE = (OSError, ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile, zlib.error)
 
 
 class Checkpoint:
-    def __init__(self, path: Path, scenario: Scenario, formulation: Formulation, policy: Policy) -> None:
-        self.path, self._run = path, _fingerprint(scenario, formulation, policy)
+    def __init__(
+        self, path: Path, scenario: Scenario, formulation: Formulation, policy: Policy, also: str = ""
+    ) -> None:
+        self.path, self._run = path, _fingerprint(scenario, formulation, policy) + also
         self._due = 0.0
 
     def save_if_due(self, record: Record, memory: Memory) -> None:
@@ -49,6 +51,7 @@ class Checkpoint:
         if os.path.lexists(self.path) and _run_in(self.path) != self._run:
             cause = "was written by something else during this run. Move it away, and run again."
             raise InputError(Problem(cause, str(self.path)))
+        arrays |= {f"{_MARKET}{name}": values for name, values in memory.market.items()}
         with whole_file(self.path) as draft, draft.open("wb") as file:
             np.savez(file, head=json.dumps(head), **arrays)
             file.flush()
@@ -70,11 +73,12 @@ class Checkpoint:
                     getattr(record, name)[...] = arrays[name]
                 record.step = head["step"]
                 orders, grounds = _rebuilt(Orders, "orders", arrays), _rebuilt(Grounds, "grounds", arrays)
-                carried = {
-                    key.removeprefix(_CARRIED): arrays[key] for key in arrays if key.startswith(_CARRIED)
-                }
+                carried, market = (
+                    {key.removeprefix(prefix): arrays[key] for key in arrays if key.startswith(prefix)}
+                    for prefix in (_CARRIED, _MARKET)
+                )
                 # The variables behind the orders are not saved, and without them the state could not follow.
-                return Memory(None if carried else orders, grounds, Log(**head["log"]), carried)
+                return Memory(None if carried else orders, grounds, Log(**head["log"]), carried, market)
             cause = "holds an unfinished run with other data or options. Repeat that run to finish it, or"
         except _UNREADABLE:
             cause = "is damaged, or no checkpoint. Move it away, or"

@@ -18,12 +18,14 @@ class Forecast:
         self._learns_on = not has_history(scenario, scenario.times[0])
         self._learned: tuple[pd.Timestamp, Buffer] | None = None
 
-    def window(self, record: Record, end: int) -> Scenario:
-        """The steps from the record's present up to `end`."""
+    def window(self, record: Record, end: int, known_by: pd.Timestamp | None = None) -> Scenario:
+        """The steps from the record's present up to `end`, as known then or by an earlier time."""
         scenario, first = self.scenario, record.step
         now = scenario.times[first]
         bookings = (
-            scenario.bookings if self.policy.forecast == "perfect" else known_at(scenario.bookings, now)
+            scenario.bookings
+            if self.policy.forecast == "perfect"
+            else known_at(scenario.bookings, known_by or now)
         )
         ahead = window(
             scenario, bookings, record.energy[:, : first + 1], record.station_power[:, :first], end

@@ -43,10 +43,11 @@ class Memory:
     grounds: Grounds | None = None  # of those orders, if they can be kept
     log: Log = field(default_factory=Log)
     carried: State = field(default_factory=dict)  # by blocks of one's own; empty before the first plan
+    market: dict[str, np.ndarray] = field(default_factory=dict)  # bids, holds and calls, if reserve is sold
 
 
 @dataclass(frozen=True)
-class _Draft:
+class Draft:
     orders: Orders
     grounds: Grounds | None
     stopped: bool = False
@@ -81,19 +82,19 @@ class Planner:
         self.followed = Followed(window, first, draft.variables)
         return draft.orders
 
-    def _plan_anew(self, window: Scenario, first: int) -> _Draft:
+    def _plan_anew(self, window: Scenario, first: int) -> Draft:
         # Not from the last fleet price: ADMM's own start, from samples of the fleet, needs fewer sweeps.
-        result = self._logged(self.engine.solve(window))
+        result = self._logged(self._solve(window, window))
         price: np.ndarray | None = np.zeros(window.steps)
         if is_tied(window):  # an amended plan would not be proven where a new one is not
             price = result.marginal_price if result.status == "optimal" else None
         keep = can_keep(window)
         grounds = Grounds(demands(window), result.plan.energy, price) if keep and price is not None else None
-        return _Draft(
+        return Draft(
             Orders.of(window, result.plan, first), grounds, bool(result.stopped), result.plan.variables
         )
 
-    def _amend(self, window: Scenario, power: np.ndarray) -> _Draft | None:
+    def _amend(self, window: Scenario, power: np.ndarray) -> Draft | None:
         """The last plan, with the stations that have news solved again. None if it cannot be kept."""
         last, grounds, first = self.memory.orders, self.memory.grounds, power.shape[1]
         if not (last and grounds and last.end == first + window.steps):
@@ -104,15 +105,15 @@ class Planner:
         orders = replace(last.since(first), location=window.location)
         grounds = Grounds(demands(window), grounds.energy[:, elapsed:].copy(), grounds.price[elapsed:])
         if not stale.any():
-            return _Draft(orders, grounds)
+            return Draft(orders, grounds)
         if is_tied(window):
             return self._amend_tied(window, orders, grounds, stale)
         piece = window.only_stations(window.stations.index[stale])
-        return self._merged(window, orders, grounds, self.engine.solve(piece))
+        return self._merged(window, orders, grounds, self._solve(window, piece, orders))
 
     def _amend_tied(
         self, window: Scenario, orders: Orders, grounds: Grounds, stale: np.ndarray
-    ) -> _Draft | None:
+    ) -> Draft | None:
         """Solve the `stale` stations, and then a sample with them, until the plan is proven."""
         if stale.mean() > _MOST_STALE:
             return None
@@ -132,7 +133,7 @@ class Planner:
                 return replace(draft, grounds=replace(grounds, price=price))
         return None
 
-    def _merged(self, window: Scenario, orders: Orders, grounds: Grounds, result: Result) -> _Draft:
+    def _merged(self, window: Scenario, orders: Orders, grounds: Grounds, result: Result) -> Draft:
         """Write the plan for some stations into the orders and grounds of all."""
         cars = window.vehicles.index.get_indexer(self._logged(result).scenario.vehicles.index)
         orders.power[cars] = result.plan.charge - result.plan.discharge
@@ -140,7 +141,11 @@ class Planner:
         if result.plan.curtailed is not None:
             stations = window.stations.index.get_indexer(result.scenario.stations.index)
             orders.curtailed[stations] = result.plan.curtailed
-        return _Draft(orders, grounds, bool(result.stopped))
+        return Draft(orders, grounds, bool(result.stopped))
+
+    def _solve(self, window: Scenario, piece: Scenario, standing: Orders | None = None) -> Result:
+        """`piece` is the window, or some of its stations while the others keep the `standing` orders."""
+        return self.engine.solve(piece)
 
     def _logged(self, result: Result) -> Result:
         log = self.memory.log

@@ -39,8 +39,8 @@ def from_now(
 ) -> Present:
     if isinstance(source, Scenario):
         source = with_options(derive(source, overrides) if overrides else source, options)
-    origin, step = _grid(source, overrides)
-    moment = _moment(now, origin)
+    origin, step = own_grid(source, overrides)
+    moment = as_moment(now, origin)
     first, steps = (moment - origin) // step, whole_steps(hours, step / pd.Timedelta(hours=1))
     if not isinstance(source, Scenario):
         ahead = with_options(_load_as_far_as_data(source, overrides, origin + first * step, steps), options)
@@ -81,7 +81,9 @@ def split_at(bookings: pd.DataFrame, now: pd.Timestamp) -> tuple[pd.DataFrame, p
     return bookings[over & ~inside].sort_values("end", kind="stable"), coming.reset_index(drop=True)
 
 
-def _grid(source: Scenario | str | Path, overrides: Mapping[str, Any]) -> tuple[pd.Timestamp, pd.Timedelta]:
+def own_grid(
+    source: Scenario | str | Path, overrides: Mapping[str, Any]
+) -> tuple[pd.Timestamp, pd.Timedelta]:
     """The scenario's own start, and the length of a step."""
     if isinstance(source, Scenario):
         return source.times[0], source.end - source.times[-1]
@@ -95,7 +97,7 @@ def _grid(source: Scenario | str | Path, overrides: Mapping[str, Any]) -> tuple[
         raise
 
 
-def _moment(now: Moment, origin: pd.Timestamp) -> pd.Timestamp:
+def as_moment(now: Moment, origin: pd.Timestamp) -> pd.Timestamp:
     if now is None:
         return pd.Timestamp.now(origin.tz)
     try:

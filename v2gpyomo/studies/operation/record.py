@@ -1,6 +1,6 @@
 """What really happens when plans meet the true bookings."""
 
-from collections.abc import Set
+from collections.abc import Callable, Set
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,6 +9,9 @@ from v2gpyomo.results.plan import Plan
 from v2gpyomo.results.verification.physics import batteries, trip_positions
 from v2gpyomo.scenario.scenario import Scenario
 from v2gpyomo.studies.operation.connections import NOISE_KW, Connections
+
+# From a step, the cars' powers and the meters', to the cars' powers under a call. It keeps every limit.
+Dispatch = Callable[[int, np.ndarray, np.ndarray], np.ndarray]
 
 
 @dataclass(frozen=True)
@@ -65,7 +68,7 @@ class Record:
         curtailed = self.curtailed if self.scenario.may_curtail.any() else None
         return Plan(charge, discharge, self.energy, self.shortfall, self.station_power, curtailed=curtailed)
 
-    def follow(self, orders: Orders, end: int) -> None:
+    def follow(self, orders: Orders, end: int, dispatch: Dispatch | None = None) -> None:
         """Let the steps up to `end` happen. Where the orders have run out, nothing charges."""
         battery = self.battery
         for step in range(self.step, end):
@@ -80,6 +83,10 @@ class Record:
                 others = others + orders.other_power[:, step - orders.first]
                 curtailed = orders.curtailed[:, step - orders.first]
             power, curtailed, meter = self._connections.keep_limits(step, power, others, curtailed)
+            if dispatch:
+                planned, power = power, dispatch(step, power, meter)
+                station = np.maximum(self.scenario.location[:, step], 0)
+                meter = meter + np.bincount(station, power - planned, len(meter))
             self.power[:, step], self.curtailed[:, step], self.station_power[:, step] = (
                 power,
                 curtailed,

@@ -1,14 +1,12 @@
-"""`v2gpyomo.simulate`."""
+"""The loop of a simulation: plan, carry out, and save."""
 
 import time
-from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
-from v2gpyomo.engine.clock import gentle_interrupt
-from v2gpyomo.engine.core import Engine, Progress
+import pandas as pd
+
+from v2gpyomo.engine.core import Engine
 from v2gpyomo.formulation.checks import checked_formulation
-from v2gpyomo.formulation.loading import with_options
 from v2gpyomo.output.result import Result
 from v2gpyomo.scenario.scenario import Scenario
 from v2gpyomo.studies.operation.checkpoint import Checkpoint
@@ -18,63 +16,24 @@ from v2gpyomo.studies.operation.outcome import conclude
 from v2gpyomo.studies.operation.own_blocks import forgetting_warnings, refuse_uncarried_state
 from v2gpyomo.studies.operation.own_state import OwnState
 from v2gpyomo.studies.operation.planner import Memory, Planner
-from v2gpyomo.studies.operation.policy import SERVICE_LEVEL, Policy, refuse_relaxation, whole_steps
-from v2gpyomo.studies.operation.record import Record
+from v2gpyomo.studies.operation.policy import Policy, whole_steps
+from v2gpyomo.studies.operation.record import Orders, Record
 from v2gpyomo.studies.operation.windows import stretch
 
 _FEWEST_TELLING_STEPS = 4  # in which to see whether a block ties steps together
 
 
-def simulate(
-    scenario: Scenario | str | Path,
-    forecast: str = "known",
-    *,
-    look_ahead_hours: float = 24.0,
-    replan_hours: float = 1.0,
-    service_level: float = SERVICE_LEVEL,
-    hindsight: bool = True,
-    checkpoint: str | Path | None = None,
-    progress: Progress | None = None,
-    **options: Any,
-) -> Result:
-    """Plan ahead, carry out the first part, let the true bookings happen, and plan again.
-
-    forecast: "perfect" knows every booking, "known" those made so far, and "history" adds a buffer that
-        would have served the share `service_level` of past trips.
-    hindsight: also solve the whole horizon at once, for the cost with perfect knowledge.
-    checkpoint: a file that keeps the progress. If it is there, the run resumes from it.
-    options: as for `solve`. A `time_limit` holds for each plan.
-
-    The result is what happened, with the service level and the yardsticks in `extra["simulation"]`.
-    """
-    policy = Policy(forecast, look_ahead_hours, replan_hours, service_level)
-    scenario, say = with_options(scenario, options), progress or (lambda _: None)
-    refuse_relaxation(scenario)
-    with gentle_interrupt(), Engine(scenario.config.solve) as engine:
-        run = Simulation(scenario, policy, engine, Path(checkpoint) if checkpoint else None)
-        resumed = run.record.step
-        try:
-            while run.record.step < scenario.steps:
-                say(f"Planning from {scenario.times[run.record.step]:%a %d %b %Y, %H:%M}")
-                run.advance()
-        finally:
-            run.save()
-        say("Comparing with the yardsticks")
-        result = conclude(scenario, run.record.plan, policy, run.memory.log, engine, hindsight)
-    return replace(
-        result,
-        warnings=[*scenario.warnings, *run.warnings, *result.warnings],
-        notes=[f"Resumed after {resumed:,} of {scenario.steps:,} steps."] if resumed else [],
-    )
-
-
 class Simulation:
-    def __init__(self, scenario: Scenario, policy: Policy, engine: Engine, path: Path | None = None) -> None:
+    def __init__(
+        self, scenario: Scenario, policy: Policy, engine: Engine, path: Path | None = None, also: str = ""
+    ) -> None:
+        """`also` is whatever else a checkpoint must agree with."""
+        self.policy, self.engine = policy, engine
         formulation = checked_formulation(scenario)
         refuse_uncarried_state(formulation)
         self.scenario, self.forecast = scenario, Forecast(scenario, policy)
         self.record = Record(scenario, formulation.altered)
-        self.checkpoint = Checkpoint(path, scenario, formulation, policy) if path else None
+        self.checkpoint = Checkpoint(path, scenario, formulation, policy, also) if path else None
         self.memory = self.checkpoint.restore(self.record) if self.checkpoint else Memory()
         self.planner = Planner(engine, self.memory, formulation.altered)
         self.ahead = whole_steps(policy.look_ahead_hours, scenario.dt)
@@ -92,18 +51,33 @@ class Simulation:
         began, record, last = time.perf_counter(), self.record, self.scenario.steps
         first = record.step
         end = first // self.leap * self.leap + self.leap - self.stride + self.ahead
-        steps = min(self.stride, last - first)
-        window = self.own_state.given_to(self.forecast.window(record, min(end, last)), self.memory.carried)
-        orders = self.planner.orders_for(window, record.power[:, :first], steps)
+        steps = self.next_plan() - first
+        window = self.window(min(end, last))
+        orders = self.orders_for(window, steps)
         self._consistent = False
         self.memory.log.plans += 1
         self.memory.log.seconds.append(time.perf_counter() - began)
-        record.follow(orders, first + steps)
+        self.carry_out(window, orders, first + steps)
         if self.own_state and self.planner.followed:
             self.memory.carried = self.own_state.after(self.planner.followed, record)
         self._consistent = True
         if self.checkpoint:
             self.checkpoint.save_if_due(record, self.memory)
+
+    def next_plan(self) -> int:
+        return min((self.record.step // self.stride + 1) * self.stride, self.scenario.steps)
+
+    def window(self, end: int, known_by: pd.Timestamp | None = None) -> Scenario:
+        return self.own_state.given_to(self.forecast.window(self.record, end, known_by), self.memory.carried)
+
+    def orders_for(self, window: Scenario, steps: int) -> Orders:
+        return self.planner.orders_for(window, self.record.power[:, : self.record.step], steps)
+
+    def carry_out(self, window: Scenario, orders: Orders, end: int) -> None:
+        self.record.follow(orders, end)
+
+    def conclude(self, hindsight: bool) -> Result:
+        return conclude(self.scenario, self.record.plan, self.policy, self.memory.log, self.engine, hindsight)
 
     def save(self) -> None:
         """A second Ctrl-C can land in the middle of a step, and then the last checkpoint stands."""

@@ -7,6 +7,7 @@ from v2gpyomo.scenario.scenario import Scenario
 from v2gpyomo.studies.market.history import ParkedPower, covered
 
 _DAYS, _DEVIATIONS, _MOST = 28, 1.5, 0.5
+_WITHIN_REACH = 0.9  # of the parked power; a plan that strains for more wastes energy
 
 
 class Attrition:
@@ -19,8 +20,18 @@ class Attrition:
             for key in ("start", "end", "booked_at", "returned_at", "cancelled_at")
         )
 
-    def shares(self, window: Scenario, steps: int) -> np.ndarray:
-        """For the window's first steps: the mean on past days from this time on, and some of its spread."""
+    def wanted_kw(self, window: Scenario, needed: np.ndarray, stride: int) -> np.ndarray:
+        """The holds to plan for, as services by steps, so that those `needed` are left when the time comes."""
+        wanted, steps = needed.copy(), 1 + int(np.flatnonzero(needed.any(axis=0)).max(initial=-1))
+        if steps:
+            away, total = ~window.parked[:, :steps], np.maximum(needed[:, :steps].sum(axis=0), 1e-9)
+            lost = self._lost_kw(window, steps, stride) / np.maximum(self._power.by_car @ ~away, 1e-9)
+            within_reach = _WITHIN_REACH * self._power.of(away) / total
+            wanted[:, :steps] *= np.maximum(np.minimum(1 / (1 - lost.clip(0, _MOST)), within_reach), 1)
+        return wanted
+
+    def _lost_kw(self, window: Scenario, steps: int, stride: int) -> np.ndarray:
+        """The mean on past days from this time on, and the spread of what comes before the next plan."""
         now, day = (window.times[0] - self._origin) / self._step, pd.Timedelta(days=1) / self._step
         thens = now - day * (np.ceil(steps / day) + np.arange(_DAYS))
         happened = ~(self._cancelled <= now) & (self._start < now)
@@ -36,6 +47,4 @@ class Attrition:
         since = np.where(unknown, start, np.ceil(end))  # a known booking surprises only by its lateness
         past, at = np.nonzero((since < steps) & (back > np.maximum(since, 0)))
         lost = covered(past, since[past, at], back[past, at], (len(thens), steps), self._kw[recent][at])
-        parked = self._power.by_car @ window.parked[:, :steps]
-        feared = lost.mean(axis=0) + _DEVIATIONS * lost.std(axis=0, ddof=1)
-        return np.clip(feared / np.maximum(parked, 1e-9), 0, _MOST)
+        return lost.mean(axis=0) + _DEVIATIONS * lost[:, :stride].std(axis=0, ddof=1).max()

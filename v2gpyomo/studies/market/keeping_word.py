@@ -1,5 +1,7 @@
 """Plans that hold what is sold, even where paying the penalty would be cheaper. Only trips come first."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 
 import numpy as np
@@ -8,10 +10,12 @@ from v2gpyomo.engine.core import Engine
 from v2gpyomo.output.result import Result
 from v2gpyomo.results.missing_reserve import MISSING_KW, missing_kw, missing_reserve_warnings
 from v2gpyomo.results.verification.check import check
+from v2gpyomo.scenario.options import SolveOptions
 from v2gpyomo.scenario.positions import Key, Position, with_positions
 from v2gpyomo.scenario.reserve import offers
 from v2gpyomo.scenario.scenario import Scenario
 
+_ROUGH_GAP = 0.02
 _STAKE = 0.1  # of a missing kWh's price, for a kW that is missing for an hour
 
 
@@ -23,6 +27,18 @@ def at_stake(scenario: Scenario, key: Key, position: Position) -> Position:
         stake = min(stake, float(terms["readiness"]["price"]))
     penalty = scenario.config.product_list[key[0]].penalty
     return replace(position, price=np.maximum(position.price, stake / (1 + penalty)))
+
+
+@contextmanager
+def roughly(engine: Engine) -> Iterator[None]:
+    """For a solve on a forecast, the default gap would buy a long search and no better plan."""
+    options = engine.options
+    if options.gap == SolveOptions.model_fields["gap"].default:
+        engine.options = options.model_copy(update={"gap": _ROUGH_GAP})
+    try:
+        yield
+    finally:
+        engine.options = options
 
 
 def solve_holding(engine: Engine, scenario: Scenario) -> Result:

@@ -1,6 +1,7 @@
 """New orders that hold what is sold, by small solves."""
 
 from collections.abc import Set
+from contextlib import nullcontext
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -10,7 +11,7 @@ from v2gpyomo.output.result import Result
 from v2gpyomo.scenario.positions import Position, with_positions
 from v2gpyomo.scenario.scenario import Scenario
 from v2gpyomo.studies.market.headroom import NOISE_KW, Headroom, Service
-from v2gpyomo.studies.market.keeping_word import at_stake
+from v2gpyomo.studies.market.keeping_word import at_stake, roughly
 from v2gpyomo.studies.operation.keeping import is_tied
 from v2gpyomo.studies.operation.planner import Draft, Memory, Planner
 from v2gpyomo.studies.operation.record import Orders, Record
@@ -86,7 +87,8 @@ class Replanner(Planner):
         }
         if positions:  # each step and direction has a volume of its own, which includes the margin
             piece = with_positions(piece, positions, block_hours=piece.dt, symmetric=False, margin=0.0)
-        result = self.engine.solve(piece)
+        with roughly(self.engine) if positions else nullcontext():
+            result = self.engine.solve(piece)
         for holds, key in zip(self._drafted, keys, strict=True):
             holds[cars] = result.plan.holds.get(key, 0.0)
         return result

@@ -97,9 +97,7 @@ class Selling(Simulation):
             self.memory.grounds = None  # an award is news for every station
         ahead = slice(first, first + window.steps)
         needed = ledger.sold_kw[:, ahead] / ledger.kept[:, None] * (np.arange(window.steps) < held)
-        wanted = needed.copy()
-        if self._attrition and needed.any():
-            wanted[:, :held] /= 1 - self._attrition.shares(window, held)
+        wanted = self._attrition.wanted_kw(window, needed, steps) if self._attrition else needed
         self.planner.duty = Duty(
             needed, wanted, self.book.by_service(ledger.services, self.book.price)[:, ahead]
         )

@@ -120,10 +120,14 @@ class Futures:
         often = np.mean([each.taken for each in self.past], axis=0)[:, self._slots]
         luck = np.random.default_rng(self.day.toordinal()).exponential(size=len(away))
         for (first, end), bound in bounds.items():
-            left = power.of(away[:, first:end])
+            left, seen = power.of(away[:, first:end]), self.parked_kw[:, first:end].min()
             for car in np.argsort(luck / (often[:, first:end].mean(axis=1) + 1e-4)):
                 if left.min() <= bound + _SAME_KW:
                     break
+                # Beyond all that was seen, round to the nearest car, and spare those that nobody takes.
+                unseen = left.min() <= seen + _SAME_KW
+                if unseen and (left.min() - power.by_car[car] / 2 < bound or not often[car].any()):
+                    continue
                 # From one trip of the car to the next, around the weakest step.
                 weakest = first + int(left.argmin())
                 if away[car, weakest]:

@@ -46,7 +46,11 @@ def sells_reserve(config: Config) -> bool:
 
 def offers(scenario: Scenario) -> list[Offer]:
     """One for each product and direction that has a price; none without the term `reserve_market`."""
-    return [_offer(scenario, name, direction) for name, direction in _priced(scenario.config)]
+    # Each of the blocks' parameters asks, and nobody edits a command's own copy.
+    known = vars(scenario) if scenario.is_working_copy else {}
+    if "_offers" not in known:
+        known["_offers"] = [_offer(scenario, name, direction) for name, direction in _priced(scenario.config)]
+    return list(known["_offers"])
 
 
 def product_series(config: Config) -> list[str]:
@@ -95,7 +99,7 @@ def _offer(scenario: Scenario, name: str, direction: Direction) -> Offer:
     sold, most, blocks = np.full(scenario.steps, np.nan), np.zeros(scenario.steps), []
     for first, end in touched:
         volumes = given[first:end]
-        if not np.allclose(volumes, volumes[0], rtol=0, atol=1e-6, equal_nan=True):
+        if end - first > 1 and not np.allclose(volumes, volumes[0], rtol=0, atol=1e-6, equal_nan=True):
             key = product_key(direction, "sold_kw")
             message = (
                 f"{key} changes within the block from {scenario.times[first]:%Y-%m-%d %H:%M}. Give one "

@@ -1,8 +1,7 @@
 """Plans that hold what is sold, even where paying the penalty would be cheaper. Only trips come first."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -14,6 +13,7 @@ from v2gpyomo.scenario.options import SolveOptions
 from v2gpyomo.scenario.positions import Key, Position, with_positions
 from v2gpyomo.scenario.reserve import offers
 from v2gpyomo.scenario.scenario import Scenario
+from v2gpyomo.studies.operation.keeping import is_tied
 
 _ROUGH_GAP = 0.02
 _STAKE = 0.1  # of a missing kWh's price, for a kW that is missing for an hour
@@ -29,16 +29,37 @@ def at_stake(scenario: Scenario, key: Key, position: Position) -> Position:
     return replace(position, price=np.maximum(position.price, stake / (1 + penalty)))
 
 
-@contextmanager
-def roughly(engine: Engine) -> Iterator[None]:
-    """For a solve on a forecast, the default gap would buy a long search and no better plan."""
-    options = engine.options
-    if options.gap == SolveOptions.model_fields["gap"].default:
-        engine.options = options.model_copy(update={"gap": _ROUGH_GAP})
+def solve_roughly(engine: Engine, scenario: Scenario) -> Result:
+    """For a plan that stands for an hour, on a forecast. Options that the user has changed still hold.
+
+    The default gap would buy a long search and no better plan. With ideal chargers, the relaxation only wastes
+    a little energy to make room, and the chargers follow its net powers.
+    """
+    relaxed = {"complementarity": "relaxed"} if _is_ideal(scenario) else {}
+    return solve_unseen(engine, scenario, gap=_ROUGH_GAP, **relaxed)
+
+
+def solve_unseen(engine: Engine, scenario: Scenario, **options: Any) -> Result:
+    """Nobody reads this schedule, so it is not tidied. The options take the place of defaults alone."""
+    before, defaults = engine.options, SolveOptions()
+    unset = {key: value for key, value in options.items() if getattr(before, key) == getattr(defaults, key)}
+    engine.options = before.model_copy(update=unset | {"tidy": False})
     try:
-        yield
+        return engine.solve(scenario)
     finally:
-        engine.options = options
+        engine.options = before
+
+
+def _is_ideal(scenario: Scenario) -> bool:
+    model, (buy, sell) = scenario.config.model, map(scenario.station_profiles, ("buy_price", "sell_price"))
+    return not (
+        model.blocks
+        or model.replace
+        or is_tied(scenario)
+        or scenario.vehicles[["min_charge_kw", "min_discharge_kw"]].to_numpy().any()
+        or np.isfinite(scenario.stations["chargers"].to_numpy(float)).any()
+        or ((sell < 0) | (sell > buy)).any()
+    )
 
 
 def solve_holding(engine: Engine, scenario: Scenario) -> Result:

@@ -20,6 +20,7 @@ from v2gpyomo.scenario.scenario import Scenario
 from v2gpyomo.scenario.trips import as_happened
 from v2gpyomo.studies.market.book import Book
 from v2gpyomo.studies.market.dispatch import Ledger
+from v2gpyomo.studies.market.keeping_word import solve_unseen
 from v2gpyomo.studies.operation.record import Orders, Record
 from v2gpyomo.studies.operation.windows import window
 
@@ -126,7 +127,7 @@ def in_hindsight(scenario: Scenario, engine: Engine) -> Hindsight:
 
 
 def _solved(engine: Engine, scenario: Scenario) -> Result:
-    result = engine.solve(scenario)
+    result = solve_unseen(engine, scenario)
     if result.stopped:
         raise clock.OutOfTimeError
     return result

@@ -35,6 +35,7 @@ nav:
       - studies.md
       - flexibility.md
       - operation.md
+      - reserve.md
       - ocpp.md
   - Evidence:
       - benchmarks.md

@@ -78,7 +78,8 @@ def served(result: Result) -> int:
 def measure(scenario: Scenario, options: argparse.Namespace) -> None:
     days, best = scenario.steps * scenario.dt / 24, None
     print(
-        "| reliability | steps with all there | capacity pay | penalties | of hindsight | trips served | called kWh delivered | wall s | CPU s |"
+        "| reliability | steps with all there | capacity pay | penalties | of hindsight | trips served "
+        "| called kWh delivered | wall s | CPU s |"
     )
     print("|" + "--:|" * 9, flush=True)
     for reliability in options.reliability:
@@ -111,7 +112,8 @@ def measure(scenario: Scenario, options: argparse.Namespace) -> None:
         )
         print(f"\nHindsight earns {best:,.0f}. Without reserve, {served(plain):,} trips are served.")
         print(
-            f"All costs come to {result.objective:,.0f} in the last row, and {plain.objective:,.0f} without reserve."
+            f"All costs come to {result.objective:,.0f} in the last row, "
+            f"and {plain.objective:,.0f} without reserve."
         )
     began, cold_cpu = time.perf_counter(), cpu_seconds()
     v2gpyomo.solve(stretch(scenario, 0, round(24 / scenario.dt)), workers=options.workers)

@@ -21,7 +21,7 @@ class Attrition:
         )
 
     def wanted_kw(self, window: Scenario, needed: np.ndarray, stride: int) -> np.ndarray:
-        """The holds to plan for, as services by steps, so that those `needed` are left when the time comes."""
+        """The holds to plan for, as services by steps, so that those `needed` are left in the end."""
         wanted, steps = needed.copy(), 1 + int(np.flatnonzero(needed.any(axis=0)).max(initial=-1))
         if steps:
             away, total = ~window.parked[:, :steps], np.maximum(needed[:, :steps].sum(axis=0), 1e-9)

@@ -96,7 +96,9 @@ class History:
             for busy, group in groupby(span, booked.__contains__):
                 run = list(group)
                 trailing = run[0] > max(booked)  # an export that is some days old
-                hole = (trailing or len(run) >= _GAP_DAYS) and min(len(run) * a_day, len(starts)) >= _GAP_BOOKINGS
+                hole = (trailing or len(run) >= _GAP_DAYS) and min(
+                    len(run) * a_day, len(starts)
+                ) >= _GAP_BOOKINGS
                 days += run if busy or not hole else []
         needed = days_needed(self.reliability)
         if len(days) < needed:

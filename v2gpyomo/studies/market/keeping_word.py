@@ -32,8 +32,8 @@ def at_stake(scenario: Scenario, key: Key, position: Position) -> Position:
 def solve_roughly(engine: Engine, scenario: Scenario) -> Result:
     """For a plan that stands for an hour, on a forecast. Options that the user has changed still hold.
 
-    The default gap would buy a long search and no better plan. With ideal chargers, the relaxation only wastes
-    a little energy to make room, and the chargers follow its net powers.
+    The default gap would buy a long search and no better plan. With ideal chargers, the relaxation only
+    wastes a little energy to make room, and the chargers follow its net powers.
     """
     relaxed = {"complementarity": "relaxed"} if _is_ideal(scenario) else {}
     return solve_unseen(engine, scenario, gap=_ROUGH_GAP, **relaxed)

@@ -10,7 +10,7 @@ from v2gpyomo.output.result import Result
 from v2gpyomo.scenario.positions import Position, with_positions
 from v2gpyomo.scenario.scenario import Scenario
 from v2gpyomo.studies.market.headroom import NOISE_KW, Headroom, Service
-from v2gpyomo.studies.market.keeping_word import at_stake, solve_roughly
+from v2gpyomo.studies.market.keeping_word import at_stake, solve_roughly, solve_unseen
 from v2gpyomo.studies.operation.keeping import is_tied
 from v2gpyomo.studies.operation.planner import Draft, Memory, Planner
 from v2gpyomo.studies.operation.record import Orders, Record
@@ -87,6 +87,6 @@ class Replanner(Planner):
         if positions:  # each step and direction has a volume of its own, which includes the margin
             piece = with_positions(piece, positions, block_hours=piece.dt, symmetric=False, margin=0.0)
         result = solve_roughly(self.engine, piece) if positions else solve_unseen(self.engine, piece)
-        for holds, key in zip(self._drafted, keys, strict=True):
-            holds[cars] = result.plan.holds.get(key, 0.0)
+        for at, key in enumerate(keys):
+            self._drafted[at, cars] = result.plan.holds.get(key, 0.0)
         return result

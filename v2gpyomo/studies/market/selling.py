@@ -47,7 +47,7 @@ class Selling(Simulation):
         self._gates = self._gates_by_step()
         first_gate = min((when for due in self._gates.values() for when, _ in due), default=times[0])
         history = history_for(scenario, policy, reliability, first_gate)
-        self.reliability = history and history.reliability
+        self.reliability = history.reliability if history else None
         market = hashlib.sha256(repr((scenario.config.products, self.reliability)).encode()).hexdigest()
         super().__init__(without_reserve(scenario), policy, engine, path, market)
         services, saved = services_of(self.offers), self.memory.market

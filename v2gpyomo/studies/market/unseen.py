@@ -33,7 +33,8 @@ def before_results(
     if isinstance(source, Scenario):
         return from_now(source, now, hours, overrides, options)
     config = written_config(source, overrides)
-    blind, tariffs = dict(overrides), {}
+    blind = dict(overrides)
+    tariffs: dict[str, Any] = {}
     for name, product in config.product_list.items():
         published = [product_key(way, "price") for way in product.directions if is_auctioned(product, way)]
         for key, value in product.profiles.items():

@@ -20,6 +20,7 @@ HEADLINES = {
     "shortfall_kwh": ("Missing, kWh", 1),
     "feed_in_revenue": ("Feed-in revenue, {currency}", 2),
     "reserve_revenue": ("Reserve revenue, {currency}", 2),
+    "availability": ("Reserve there, %", 1),
     "absorb_kw": ("Absorbs, kW", 1),
     "inject_kw": ("Injects, kW", 1),
     "best_call_revenue": ("Best call's revenue, {currency}", 2),
@@ -103,7 +104,7 @@ class Comparison:
         rows = {run.name: self.records[run.name] for run in self.done}
         values = [{"objective": record["objective"], **record["measures"]} for record in rows.values()]
         table = pd.DataFrame(values, index=list(rows)).reindex(columns=list(HEADLINES)).astype(float)
-        table["service_level"] *= 100
+        table[["service_level", "availability"]] *= 100
         optional = [name for name in table if name.endswith(("revenue", "shortfall_kwh"))]
         idle = [name for name in optional if not (table[name].abs() >= 0.005).any()]
         return table.fillna(dict.fromkeys(optional, 0.0)).drop(columns=idle).dropna(axis=1, how="all")

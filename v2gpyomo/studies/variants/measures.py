@@ -54,6 +54,10 @@ def _of_schedule(result: Outcome) -> dict[str, Any]:
     }
     if "reserve_market" in result.terms:
         measures["reserve_revenue"] = -result.terms["reserve_market"]
+    if "availability" in (simulation := result.extra.get("simulation", {})):
+        measures |= {"availability": simulation["availability"], "reserve_penalty": simulation["penalty"]}
+    if bid := result.extra.get("bid"):
+        measures |= {"reserve_revenue": bid["expected_revenue"], "reserve_revenue_std": bid["revenue_std"]}
     return measures
 
 

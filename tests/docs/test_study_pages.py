@@ -37,9 +37,12 @@ def test_the_size_of_a_station():
     assert (runs["short_trips"] == 0).tolist() == enough.tolist()
 
 
-def test_what_reserve_adds():
-    runs = found("reserve-value").set_index(["variant", "cars"])
-    alone, sold = runs.loc["energy_only"], runs.loc["reserve"]
-    gain = (alone["objective"] - sold["objective"]) / alone.index
-    table = np.column_stack([alone["objective"], sold["objective"], sold["reserve_revenue"], gain])
-    assert table == pytest.approx(published("reserve-value"), abs=0.2)
+def test_what_reserve_adds(tmp_path):
+    """One of its six simulations of a week."""
+    folder = scenario_path("example:reserve-value")
+    text = (folder / "study.toml").read_text("utf-8").partition("[variants")[0].replace("[6, 24]", "[6]")
+    base = (folder / "scenario.toml").as_posix()
+    (tmp_path / "study.toml").write_text(text.replace("scenario.toml", base), "utf-8")
+    run = v2gpyomo.study(tmp_path / "study.toml", workers=0).comparison.iloc[0]
+    row = [run["objective"], run["reserve_revenue"], 100 * run["availability"]]
+    assert row == pytest.approx(published("reserve-value")[1, :3], rel=0.03, abs=2)

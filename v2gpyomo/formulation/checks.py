@@ -52,7 +52,7 @@ def _model_file(source: Scenario | Config) -> "ModelFile":
 def formulation_of(source: Scenario | Config) -> Formulation:
     config = source.config if isinstance(source, Scenario) else source
     if not config.model.file:
-        return formulate(source)
+        return formulate(source, to_read=True)
     if source is not config:
         return _model_file(source).formulation
     if not _LAST_RUN or _LAST_RUN[0] is not config:  # the loader asks several times

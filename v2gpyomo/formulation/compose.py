@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
-from functools import cache
+from functools import cache, lru_cache
 from typing import Any
 
 from v2gpyomo import blocks as built_in
@@ -45,15 +45,31 @@ class Formulation:
         return frozenset().union(*(side.altered for side in self.sides))
 
 
-def formulate(source: Scenario | Config) -> Formulation:
-    """Given only a configuration, blocks that depend on the tables are there if the others need them."""
+def formulate(source: Scenario | Config, *, to_read: bool = False) -> Formulation:
+    """Given only a configuration, blocks that depend on the tables are there if the others need them.
+
+    One that is only `to_read`, and not to solve or change, may be shared.
+    """
+    make = _shared_formulation if to_read else _formulation
     chosen, altered = _choose(source.config if isinstance(source, Scenario) else source)
     if isinstance(source, Scenario):
-        return _formulation([each for each in chosen if not each.applies or each.applies(source)], altered)
+        return make([each for each in chosen if not each.applies or each.applies(source)], altered)
     try:
-        return _formulation([each for each in chosen if not (each.applies and is_built_in(each))], altered)
+        return make([each for each in chosen if not (each.applies and is_built_in(each))], altered)
     except InputError:
+        return make(chosen, altered)
+
+
+def _shared_formulation(chosen: list[Block], altered: set[str]) -> Formulation:
+    """Each load reads it four times. A user's block is run anew, since what it declares may have changed."""
+    if altered or not all(map(is_built_in, chosen)):
         return _formulation(chosen, altered)
+    return _built_in_formulation(tuple(chosen))
+
+
+@lru_cache(maxsize=64)
+def _built_in_formulation(chosen: tuple[Block, ...]) -> Formulation:
+    return _formulation(list(chosen), set())
 
 
 def _formulation(chosen: list[Block], altered: set[str]) -> Formulation:

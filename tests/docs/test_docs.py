@@ -44,7 +44,7 @@ def test_every_block_and_component_is_documented():
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda path: path.name)
-def test_the_snippets_run(page, tmp_path, monkeypatch):
+def test_the_snippets_run(page, tmp_path, monkeypatch, one_core):
     """In order, as a reader would: a titled block is saved, Python is run, and so is each `$` line."""
     for folder in ("scenarios", "models", "docs/samples"):
         shutil.copytree(ROOT / folder, tmp_path / folder)

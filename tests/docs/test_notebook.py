@@ -19,7 +19,7 @@ assert gain["V2G with warranty"] < 0.5 and gain["V2G"] > 3, costs
 """
 
 
-def test_the_notebook_runs_and_stores_no_output(tmp_path):
+def test_the_notebook_runs_and_stores_no_output(tmp_path, one_core):
     notebook = nbformat.read(ROOT / "notebooks" / "case-study.ipynb", as_version=4)
     assert not any(cell.get("outputs") for cell in notebook.cells)
     notebook.cells.append(nbformat.v4.new_code_cell(STORY))

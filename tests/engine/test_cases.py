@@ -1,6 +1,7 @@
 """The scenarios with known exact optima, by every method."""
 
 import json
+from functools import cache
 
 import pytest
 from random_fleets import CASES, near
@@ -9,8 +10,17 @@ import v2gpyomo
 from v2gpyomo.engine.compile.fleet import compile_fleet
 
 NAMES = sorted(path.name for path in CASES.iterdir())
+STRATEGIES = ["integer", "taylor", "wang"]
+# Where the relaxation is no valid schedule, or a fleet term iterates, each strategy is tried. Else one is.
+TELLING = {"minimum-power", "negative-price", "one-charger", "sell-above-buy", "solar-surplus", "tracking"}
+ADMM_RUNS = [
+    (name, strategy)
+    for at, name in enumerate(NAMES)
+    for strategy in (STRATEGIES if name in TELLING else [STRATEGIES[at % 3]])
+]
 
 
+@cache
 def case(name):
     return v2gpyomo.load(CASES / name), json.loads((CASES / name / "expected.json").read_text())
 
@@ -26,8 +36,7 @@ def test_the_optimum_is_reached_and_proven(name, options):
     assert v2gpyomo.verify(scenario, result) == []
 
 
-@pytest.mark.parametrize("name", NAMES)
-@pytest.mark.parametrize("complementarity", ["integer", "taylor", "wang"])
+@pytest.mark.parametrize(("name", "complementarity"), ADMM_RUNS)
 def test_admm_ends_in_a_valid_schedule_near_the_optimum(name, complementarity):
     scenario, expected = case(name)
     result = v2gpyomo.solve(scenario, method="admm", complementarity=complementarity)

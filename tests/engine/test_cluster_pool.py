@@ -6,7 +6,7 @@ import subprocess
 import sys
 import threading
 import time
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 
 import numpy as np
 import pandas as pd
@@ -20,8 +20,6 @@ from v2gpyomo.engine import clock
 from v2gpyomo.engine.workers import dask_link, lodging
 from v2gpyomo.engine.workers.cluster import ClusterPool
 from v2gpyomo.errors import InputError, OutOfMemoryError, SolveError
-
-pytestmark = pytest.mark.xdist_group("cluster")
 
 
 class Tally:
@@ -72,9 +70,18 @@ def held(cluster):
 
 
 @pytest.fixture(scope="module")
-def running():
-    with LoopbackCluster() as cluster:
-        yield cluster
+def started():
+    with ExitStack() as stack:
+        yield stack, []
+
+
+@pytest.fixture
+def running(started):
+    """One cluster for all tests; and a new one after the test that ends it, in whatever order they run."""
+    stack, clusters = started
+    if not clusters or clusters[-1].scheduler.poll() is not None:
+        clusters.append(stack.enter_context(LoopbackCluster()))
+    return clusters[-1]
 
 
 @pytest.fixture
@@ -332,7 +339,6 @@ def test_a_replay_that_runs_out_of_time_says_so(cluster, tmp_path):
 
 
 def test_no_worker_left_no_worker_at_all_and_no_scheduler_left(running, monkeypatch):
-    """The last to use the cluster, since it ends it."""
     running.scale(1)
     monkeypatch.setattr(dask_link, "WORKER_SECONDS", 0.3)
     with ClusterPool(running.address) as pool, ClusterPool(running.address) as other:

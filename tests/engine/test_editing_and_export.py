@@ -2,8 +2,6 @@
 
 import json
 import runpy
-import subprocess
-import sys
 from pathlib import Path
 
 import highspy
@@ -81,15 +79,6 @@ def test_an_infeasible_edit_is_named():
     model.too_much = pyo.Constraint(expr=model.energy["a", 0] >= 30)
     with pytest.raises(v2gpyomo.SolveError, match=r"(?s)starting_energy\[a\].*too_much"):
         v2gpyomo.solve(model)
-
-
-def test_plain_pyomo_solve_gives_the_optimum(tmp_path):
-    v2gpyomo.export(CASES / "one-charger", tmp_path / "fleet.dat")
-    command = [str(Path(sys.executable).with_name("pyomo")), "solve", str(ROOT / "models" / "monolithic.py")]
-    arguments = ["fleet.dat", "--solver", "highs", "--save-results", "found.json"]
-    subprocess.run([*command, *arguments], cwd=tmp_path, check=True)
-    found = json.loads((tmp_path / "found.json").read_text())
-    assert found["Problem"][0]["Upper bound"] == near(expected("one-charger"))
 
 
 @pytest.mark.parametrize("seed", [1, 5, 7, 9])

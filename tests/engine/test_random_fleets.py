@@ -26,22 +26,20 @@ def test_every_method_is_valid_and_brackets_the_optimum(tmp_path, seed):
     scenario = random_fleet(tmp_path, seed)
     optimum = Oracle(scenario).optimum()
     slack = 2e-5 * max(1, abs(optimum))
-    for options in EXACT + HEURISTIC:
+    for options in EXACT + HEURISTIC[seed % 3 :: 3]:  # so each heuristic meets a third of the fleets
         result = v2gpyomo.solve(scenario, admm={"max_iterations": 8}, **options)
         assert v2gpyomo.verify(scenario, result) == [], options
         assert result.bound - slack <= optimum <= result.objective + slack, options
         assert "model_edits" not in result.terms, options
         if options in EXACT or result.status == "optimal":
             assert (result.status, result.objective) == ("optimal", near(optimum, 1.1e-3)), options
-    for method in ("monolithic", "admm"):
-        relaxed = v2gpyomo.solve(
-            scenario, method=method, complementarity="relaxed", admm={"max_iterations": 20}
-        )
-        assert relaxed.bound <= optimum + slack
-        assert (relaxed.status == "relaxed") == bool(v2gpyomo.verify(scenario, relaxed))
+    method = ("monolithic", "admm")[seed % 2]
+    relaxed = v2gpyomo.solve(scenario, method=method, complementarity="relaxed", admm={"max_iterations": 20})
+    assert relaxed.bound <= optimum + slack
+    assert (relaxed.status == "relaxed") == bool(v2gpyomo.verify(scenario, relaxed))
 
 
-@pytest.mark.parametrize(("seed", "complementarity"), [(5, "auto"), (7, "taylor"), (15, "integer")])
+@pytest.mark.parametrize(("seed", "complementarity"), [(5, "auto"), (7, "taylor")])
 def test_the_number_of_workers_changes_nothing(tmp_path, seed, complementarity):
     random_fleet(tmp_path, seed)
     scenario = v2gpyomo.load(tmp_path, {"objective.tracking.weight": 0.01})

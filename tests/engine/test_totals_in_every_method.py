@@ -67,7 +67,6 @@ def test_on_local_workers(scenario):
     check(scenario, "quadratic_cost", method="admm", workers=2)
 
 
-@pytest.mark.xdist_group("cluster")
 def test_on_dask(scenario):
     with LoopbackCluster() as cluster:
         cluster.scale(1)

@@ -19,8 +19,6 @@ from v2gpyomo.engine.workers.fingerprints import PRODUCT, DiffersError, Expected
 from v2gpyomo.engine.workers.processes import ProcessPool
 from v2gpyomo.errors import SolveError
 
-pytestmark = pytest.mark.xdist_group("same_state")
-
 
 @pytest.fixture(scope="module", params=["local", "dask"])
 def running(request):

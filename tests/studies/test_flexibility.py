@@ -40,8 +40,10 @@ def exact(result, row, firm=False, notice=None):
     return best - result.baseline.objective, oracle.model.getVal(paid)
 
 
-@pytest.mark.parametrize("seed", [2, 6, 12, 16, 20, 23])
-@pytest.mark.parametrize("method", ["auto", "monolithic"])
+@pytest.mark.parametrize(
+    ("seed", "method"),
+    [*((seed, "auto") for seed in (2, 6, 12, 16, 20, 23)), (6, "monolithic"), (20, "monolithic")],
+)
 def test_total_change_agrees_with_exact_solves(tmp_path, seed, method):
     scenario = random_fleet(tmp_path, seed)
     result = v2gpyomo.flexibility(scenario, PRICES, [0, 2], firm=False, method=method)

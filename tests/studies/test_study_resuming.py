@@ -11,13 +11,17 @@ from v2gpyomo.studies.variants.fingerprint import digest
 VARIANTS = '[variants.plain]\n[variants.fee]\nmodel.blocks = ["fee.py:fee"]\n'
 
 
-@pytest.fixture
-def folder(tmp_path):
-    home = tmp_path / "home"
-    home.mkdir()
+@pytest.fixture(scope="module")
+def finished(tmp_path_factory):
+    home = tmp_path_factory.mktemp("finished")
     (home / "fee.py").write_text(PRICED_BLOCK)
     run(write_study(home, VARIANTS), home / "out")
     return home
+
+
+@pytest.fixture
+def folder(finished, tmp_path):
+    return shutil.copytree(finished, tmp_path / "home")
 
 
 def edit(path, old, new):

@@ -19,9 +19,11 @@ def with_short_rows(program: Program) -> Program:
     """The same problem, with columns and rows for partial sums after its own if it needs any."""
     height, width = program.matrix.shape
     # A tenth is left as room for the partial sums.
-    most = min(_QUICK_LENGTH, _LARGEST_SUM // (height + width + 1) * 9 // 10)
+    most = _LARGEST_SUM // (height + width + 1) * 9 // 10
+    if width >= _MANY_COLUMNS:
+        most = min(most, _QUICK_LENGTH)
     lengths = np.diff(program.matrix.indptr)
-    if lengths.max(initial=0) <= most or width < _MANY_COLUMNS:
+    if lengths.max(initial=0) <= most:
         return program
     entries = program.matrix.tocoo()
     long = lengths[entries.row] > most

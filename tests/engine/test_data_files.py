@@ -15,7 +15,7 @@ from two_cars import two_cars
 import v2gpyomo
 
 MONOLITHIC = Path(__file__).parents[2] / "models" / "monolithic.py"
-RELEASED = Path(__file__).parents[1] / "models_release_1"
+RELEASED = Path(__file__).parents[1] / "released" / "models"
 IDS = [
     *(
         "1086",

@@ -14,7 +14,7 @@ import v2gpyomo
 from v2gpyomo.cli import app
 
 MODELS = Path(__file__).parents[2] / "models"
-RELEASED = Path(__file__).parents[1] / "models_release_1"
+RELEASED = Path(__file__).parents[1] / "released" / "models"
 
 
 def copy(folder, below="", swap=("", ""), above="", of=MODELS / "monolithic.py"):

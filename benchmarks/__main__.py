@@ -9,10 +9,10 @@ from pathlib import Path
 from benchmarks import heats
 from benchmarks.markdown import DOCS, number, rewrite
 from benchmarks.process import FAILED
+from benchmarks.ratios import ratios_table
 from benchmarks.records import SKIPPED, Log, Record
 from benchmarks.running import Runner
 from benchmarks.tables import outcome, results
-from benchmarks.targets import targets_table
 
 _QUICK = {"sizes": [6], "days": [1], "time_limit": 4.0, "flex_hours": "12"}
 
@@ -45,7 +45,7 @@ def _count(text: str) -> int:
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    """1 if an entrant crashed or one of ours wrote an invalid schedule. A missed target is no failure."""
+    """1 if an entrant crashed or one of ours wrote an invalid schedule."""
     options = parse(arguments)
     log = Log(options.out, options.resume)
     planned = heats.plan(options.entrants, options.regimes, options.sizes, options.days, options.everything)
@@ -67,7 +67,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
             )
     sections = {
         "machine": log.machine,
-        "targets": targets_table(log.records),
+        "ratios": ratios_table(log.records),
         "results": results(log.records.values()),
     }
     print("\n\n".join(sections.values()))

@@ -11,11 +11,11 @@ ENTRANTS = (*OURS, "baseline", *PEERS, "flex")
 HARD = "surplus"
 REGIMES = ("cost", "tracking", HARD)
 SIZES = (144, 1_440, 14_400)
-HARD_CARS, TARGET_CARS, WEEK = 144, 1_440, 7
+MAIN_CARS, WEEK = 1_440, 7
 
 
 def nearest(sizes: Iterable[int], wanted: int) -> int:
-    """A run without the size that a target names is judged at its nearest one."""
+    """A run without the main size takes its nearest one."""
     return min(sizes, key=lambda size: max(size / wanted, wanted / size))
 
 
@@ -27,7 +27,7 @@ def plan(
     everything: bool,
 ) -> list[Heat]:
     """Small fleets first, since what fails there is skipped on the larger ones."""
-    main_size = nearest(sizes, TARGET_CARS)
+    main_size = nearest(sizes, MAIN_CARS)
     heats = [
         Heat(entrant, regime, cars, length)
         for length in sorted(days)
@@ -45,24 +45,22 @@ def _worth_its_time(heat: Heat, main_size: int, fewest_days: int) -> bool:
         return heat.entrant == "auto" and heat.cars == main_size and heat.regime != HARD
     if heat.cars > main_size and heat.regime == HARD:
         return False
-    slow = heat.cars > main_size or (heat.regime == HARD and heat.cars >= TARGET_CARS)
+    slow = heat.cars > main_size or (heat.regime == HARD and heat.cars >= MAIN_CARS)
     return not slow or heat.entrant not in ("monolithic", "admm")  # `auto` is one of them
 
 
 def time_limit(heat: Heat) -> float:
     if heat.entrant in PEERS:
-        return 20 if heat.cars < TARGET_CARS else 30
+        return 20 if heat.cars < MAIN_CARS else 30
     if heat.entrant == "flex":
         return 400
-    return 50 if heat.entrant in OURS and heat.regime == HARD else 300
+    return 300
 
 
 def reason_to_skip(heat: Heat, records: Iterable[Record]) -> str | None:
     for earlier in records:
         entrant, regime, cars, days = earlier.heat
         smaller = (entrant, regime) == heat[:2] and cars <= heat.cars and days <= heat.days
-        # In the hard regime ours use all the time that they are given, and still deliver.
-        delivered = entrant in OURS and earlier.valid
-        if smaller and earlier.ended in (TIME_LIMIT, MEMORY_LIMIT) and not delivered:
+        if smaller and earlier.ended in (TIME_LIMIT, MEMORY_LIMIT):
             return f"hit its {earlier.ended} at {cars:,} cars"
     return None

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 import v2gpyomo
-from benchmarks.markdown import machine, table
+from benchmarks.markdown import DOCS, machine, rewrite, table
 from benchmarks.process import DONE, run_limited
 
 _LIMITS = 900, 16  # seconds and GB
@@ -26,11 +26,14 @@ def main(arguments: Sequence[str] | None = None) -> None:
     parser.add_argument("--cars", type=int, default=1_440, help="default: %(default)s")
     parser.add_argument("--repeats", type=int, default=2, help="the quickest counts; default: %(default)s")
     parser.add_argument("--blocks", nargs="+", choices=list(_BLOCKS), default=list(_BLOCKS))
+    parser.add_argument("--docs", action="store_true", help="write the table into docs/benchmarks.md")
     options = parser.parse_args(arguments)
     with tempfile.TemporaryDirectory() as scratch:
         rows = measure(Path(scratch), options.cars, options.blocks, options.repeats)
     print(f"{machine()}\n\n{options.cars:,} synthetic cars, with the report.\n")
-    print(table(("Block", "Seconds", "Over none", "Compile", "Solve", "Verify", "Cost"), rows))
+    print(text := table(("Block", "Seconds", "Over none", "Compile", "Solve", "Verify", "Cost"), rows))
+    if options.docs:
+        rewrite(DOCS / "benchmarks.md", {"own blocks": text})
 
 
 def measure(scratch: Path, cars: int, blocks: Sequence[str], repeats: int) -> list[list[str]]:

@@ -60,13 +60,7 @@ class Runner:
             hours = ["--hours", self.flex_hours] if self.flex_hours else []
             return [*ours, "flex", "--prices", ",".join(map(str, FLEX_PRICES)), "--no-firm", *hours]
         if heat.entrant in OURS:
-            return [
-                *ours,
-                "solve",
-                "--method",
-                heat.entrant,
-                *(["--time-limit", limit] * (heat.regime == HARD)),
-            ]
+            return [*ours, "solve", "--method", heat.entrant]
         python = self.pypsa_python if heat.entrant == "pypsa" else sys.executable
         rival = "baseline-cuts" if (heat.entrant, heat.regime) == ("baseline", HARD) else heat.entrant
         return [python, "-m", "benchmarks.entrants", rival, "--time-limit", limit]

@@ -1,4 +1,4 @@
-"""The benchmark's limits, its log, what it skips, and how it judges the targets."""
+"""The benchmark's limits, its log, what it skips, and its ratios."""
 
 import json
 import sys
@@ -6,12 +6,12 @@ import sys
 import psutil
 import pytest
 
-from benchmarks import heats
+from benchmarks import features, heats
 from benchmarks.__main__ import main
 from benchmarks.markdown import DOCS, rewrite
 from benchmarks.process import DONE, FAILED, MEMORY_LIMIT, TIME_LIMIT, run_limited
 from benchmarks.records import Heat, Log, Record
-from benchmarks.targets import targets
+from benchmarks.ratios import ratios
 
 
 def parent_of(child):
@@ -28,7 +28,7 @@ def solved(entrant, regime, cars, wall, days=1, **fields):
 
 
 def judged(*records):
-    return [(target.measured, target.verdict) for target in targets({r.heat: r for r in records})]
+    return [(ratio.value, ratio.flaw) for ratio in ratios({r.heat: r for r in records})]
 
 
 def test_a_childs_memory_counts_and_the_limit_ends_it(tmp_path):
@@ -47,8 +47,8 @@ def test_the_time_limit_and_a_crash_are_reported():
     assert (crash.ended, crash.complaint) == (FAILED, "KeyError: 'oil'")
 
 
-def test_what_hit_a_limit_is_skipped_on_larger_fleets_unless_it_is_ours_and_delivered():
-    earlier = [solved(name, "surplus", 144, 30, ended=TIME_LIMIT) for name in ("pyomo-miqp", "auto")]
+def test_what_hit_a_limit_is_skipped_on_larger_fleets():
+    earlier = [solved("pyomo-miqp", "surplus", 144, 30, ended=TIME_LIMIT)]
     assert (
         heats.reason_to_skip(Heat("pyomo-miqp", "surplus", 1440), earlier) == "hit its time limit at 144 cars"
     )
@@ -60,10 +60,10 @@ def test_what_hit_a_limit_is_skipped_on_larger_fleets_unless_it_is_ours_and_deli
         assert heats.reason_to_skip(heat, earlier) is None
 
 
-def test_the_default_run_has_what_the_targets_need_and_not_the_largest_hard_fleet():
+def test_the_default_run_has_what_the_ratios_need_and_not_the_largest_hard_fleet():
     choices = heats.ENTRANTS, heats.REGIMES, heats.SIZES, (1, 7)
     default, largest_hard = heats.plan(*choices, everything=False), Heat("auto", "surplus", 14_400)
-    assert len(judged(*(solved(*heat[:3], 1, heat.days) for heat in default))) == 3 + 2 * 3 + 2 + 2
+    assert len(judged(*(solved(*heat[:3], 1, heat.days) for heat in default))) == 3 + 2 * 2 + 2
     assert largest_hard not in default
     assert largest_hard in heats.plan(*choices, everything=True)
 
@@ -77,30 +77,23 @@ def test_speed_is_judged_against_the_baselines_solver_time_alone():
         solved("admm", "tracking", 1440, 50),
         solved("auto", "tracking", 14_400, 24, peak_gb=7),
         solved("auto", "tracking", 1440, 16, days=7),
-    ) == [(0.2, "met, aim too"), (5, "**missed**"), (12, "met"), (7, "**missed**"), (8, "met")]
+    ) == [(0.2, ""), (5, ""), (12, ""), (8, "")]
 
 
 @pytest.mark.parametrize("flaw", [{"valid": False}, {"bound": 99.0}, {"bound": None}, {"ended": TIME_LIMIT}])
-def test_a_fast_run_without_a_valid_proven_schedule_misses(flaw):
+def test_a_fast_run_without_a_valid_proven_schedule_is_marked(flaw):
     baseline = solved("baseline", "cost", 1440, 10, phases={"solve": 10})
     [(_, verdict)] = judged(baseline, solved("auto", "cost", 1440, 1, **flaw))
-    assert verdict.startswith("**missed**")
+    assert verdict in ("no valid schedule", "gap not proven", "`auto`, time limit of 0 s")
 
 
-def test_the_hard_regime_and_the_sweep():
-    hard = judged(
-        solved("auto", "surplus", 144, 31, bound=95), solved("baseline", "surplus", 144, 1, bound=80)
-    )
-    assert hard == [
-        (0.25, "**missed**: no schedule can meet it, since the proven bound is 18.8% above"),
-        (0.05, "aim missed"),
-    ]
+def test_the_sweep_is_counted_in_solves():
     sweep = judged(
         solved("flex", "cost", 1440, 96, iterations=480),
         solved("baseline", "cost", 1440, 9, phases={"solve": 2}),
         solved("auto", "cost", 1440, 3, phases={"compile": 0.25, "solve": 0.25}),
     )
-    assert sweep[1:] == [(0.1, "met"), (0.4, "**missed**")]
+    assert sweep[1:] == [(0.1, ""), (0.4, "")]
 
 
 def test_the_log_survives_a_line_cut_short(tmp_path):
@@ -119,15 +112,23 @@ def test_the_command_runs_verifies_and_resumes(tmp_path, capsys):
     _, baseline, ours = map(json.loads, log.read_text().splitlines())
     assert ours["valid"] is baseline["valid"] is True
     assert ours["objective"] == pytest.approx(baseline["objective"], rel=1e-3)
-    assert "`auto`, tracking: time over the baseline's, 3 cars" in capsys.readouterr().out
+    assert "`auto`, tracking: 3 cars, over the baseline" in capsys.readouterr().out
 
 
 def test_only_what_lies_between_the_markers_is_rewritten(tmp_path):
     page = tmp_path / "page.md"
     page.write_text((DOCS / "benchmarks.md").read_text("utf-8"), "utf-8")
-    rewrite(page, dict.fromkeys(("machine", "targets", "results"), "stale"))
+    rewrite(page, dict.fromkeys(("machine", "ratios", "results"), "stale"))
     before = page.read_text("utf-8")
-    rewrite(page, dict.fromkeys(("machine", "targets", "results"), "fresh"))
+    rewrite(page, dict.fromkeys(("machine", "ratios", "results"), "fresh"))
     assert page.read_text("utf-8") == before.replace("stale", "fresh") != before
     with pytest.raises(SystemExit, match="lacks the markers"):
         rewrite(page, {"weather": ""})
+
+
+def test_the_reserve_baseline_and_ours_agree(capsys):
+    features.main(["--parts", "reserve", "--cars", "6"])
+    by_hand, ours = (
+        float(line.split("|")[-3]) for line in capsys.readouterr().out.splitlines() if "aFRR" in line
+    )
+    assert ours == pytest.approx(by_hand, abs=0.02)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
-from functools import cache, lru_cache
+from functools import cache, lru_cache, partial
 from typing import Any
 
 from v2gpyomo import blocks as built_in
@@ -182,14 +182,13 @@ def compose(
 
     @cache
     def later() -> Mapping[str, Any]:
-        try:
-            return dict(compose(filter(is_built_in, blocks), start=start).model.component_map())
-        except InputError:  # they build on what a block of the user's declares
-            return {}
+        return _components(filter(is_built_in, blocks), start)
 
+    standard = tuple(filter(is_built_in, blocks))
     while True:
         composition = start()
         composition.later = later
+        composition.later_names = partial(_station_names, standard) if start is _stations else later
         composition.altered = set(altered)
         composition.give_way(taken)
         try:
@@ -209,7 +208,23 @@ def compose(
 
 
 def compose_stations(blocks: Iterable[Block], altered: Iterable[str]) -> Composition:
-    return compose(blocks, altered, lambda: Composition(stations_only(pyo.AbstractModel())))
+    return compose(blocks, altered, _stations)
+
+
+def _stations() -> Composition:
+    return Composition(stations_only(pyo.AbstractModel()))
+
+
+def _components(standard: Iterable[Block], start: Callable[[], Composition]) -> dict[str, Any]:
+    try:
+        return dict(compose(standard, start=start).model.component_map())
+    except InputError:  # they build on what a block of the user's declares
+        return {}
+
+
+@lru_cache(maxsize=64)
+def _station_names(standard: tuple[Block, ...]) -> frozenset[str]:
+    return frozenset(_components(standard, _stations))
 
 
 def _choose(config: Config) -> tuple[list[Block], set[str]]:

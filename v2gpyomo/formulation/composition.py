@@ -2,7 +2,7 @@
 
 import logging
 import traceback
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Container, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from itertools import takewhile
@@ -47,6 +47,7 @@ class Composition:
     altered: set[str] = field(default_factory=set)  # built-in blocks that no longer mean what they say
     renamed: dict[str, str] = field(default_factory=dict)  # built-in names that have given way
     later: Callable[[], Mapping[str, Any]] = dict  # what the built-in blocks declare without the user's
+    later_names: Callable[[], Container[str]] = dict  # only their names, which is quicker
     lines: dict[str, Line] = field(default_factory=dict)  # where users' components are declared
     warnings: list[str] = field(default_factory=list)
     reshaped: bool = False  # a user has removed or replaced a built-in variable, set or value
@@ -105,7 +106,10 @@ class Composition:
             return {name: each for name, each in self.later().items() if name not in taken}
 
         def newer(name: str) -> bool:
-            built_in = is_built_in(self.owner[name]) if name in self.owner else name in later()
+            if name in self.owner:
+                built_in = is_built_in(self.owner[name])
+            else:
+                built_in = name not in self.renamed and name in self.later_names()
             return built_in and self._can_give_way(name)
 
         with recording(model, later, newer) as edits:

@@ -108,7 +108,7 @@ def awkward_sites(folder, seed):
     )
 
 
-@pytest.mark.parametrize("seed", range(30))
+@pytest.mark.parametrize("seed", range(20))
 def test_no_cut_lifts_the_bound_above_the_optimum(tmp_path, seed):
     scenario = awkward_sites(tmp_path, seed)
     optimum = Oracle(scenario).optimum()

@@ -124,14 +124,19 @@ def tracking_fleet(tmp_path_factory):
     return v2gpyomo.load(folder, {"solve.method": "admm", "solve.workers": 1})
 
 
-def test_a_second_round_of_samples_closes_most_of_the_gap(tracking_fleet):
+@pytest.fixture(scope="module")
+def whole_history(tracking_fleet):
+    return v2gpyomo.solve(tracking_fleet).history
+
+
+def test_a_second_round_of_samples_closes_most_of_the_gap(tracking_fleet, whole_history):
     optimum = solve_baseline(tracking_fleet).bound
-    first, second = v2gpyomo.solve(tracking_fleet).history.query("phase == 'start'")["objective"]
+    first, second = whole_history.query("phase == 'start'")["objective"]
     assert -1e-4 < second - optimum < (first - optimum) / 3
 
 
 @pytest.mark.parametrize("rounds", [1, 2])
-def test_a_run_stopped_after_its_samples_has_their_true_cost(tracking_fleet, rounds):
+def test_a_run_stopped_after_its_samples_has_their_true_cost(tracking_fleet, whole_history, rounds):
     sweeps = []
 
     def interrupt(message):
@@ -140,7 +145,7 @@ def test_a_run_stopped_after_its_samples_has_their_true_cost(tracking_fleet, rou
             clock.interrupted.set()
 
     stopped = v2gpyomo.solve(tracking_fleet, progress=interrupt)
-    starts = v2gpyomo.solve(tracking_fleet).history["objective"]
+    starts = whole_history["objective"]
     assert stopped.stopped == "interrupted" and "model_edits" not in stopped.terms
     assert stopped.objective == pytest.approx(starts[rounds - 1], rel=1e-5)
 

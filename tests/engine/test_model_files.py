@@ -264,5 +264,5 @@ def test_a_study_compares_files(tmp_path):
     copy(tmp_path, FLEET_SUM.replace("10", "LIMIT"), above="from limits import LIMIT")
     for limit, optimum in (("10", -4), ("5", -2)):  # an edit beside the file makes the run stale
         (tmp_path / "limits.py").write_text(f"LIMIT = {limit}")
-        table = v2gpyomo.study(tmp_path / "study.toml", out=tmp_path / "out", workers=1).comparison
+        table = v2gpyomo.study(tmp_path / "study.toml", out=tmp_path / "out", workers=0).comparison
         assert list(table["objective"]) == [near(-8), near(optimum)]

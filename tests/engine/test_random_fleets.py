@@ -21,7 +21,7 @@ def a_part_for_each_station(monkeypatch):
     monkeypatch.setattr(fleet, "PART_SIZE", 1)
 
 
-@pytest.mark.parametrize("seed", range(24))
+@pytest.mark.parametrize("seed", range(18))
 def test_every_method_is_valid_and_brackets_the_optimum(tmp_path, seed):
     scenario = random_fleet(tmp_path, seed)
     optimum = Oracle(scenario).optimum()

@@ -169,7 +169,9 @@ def test_the_ipopt_executable_comes_before_the_library(nothing_optional, tmp_pat
 
 def test_ipopt_proves_a_bound_on_stations_with_several_cars(tmp_path):
     need("ipopt")
-    fleet = v2gpyomo.generate(6, tmp_path / "fleet", regime="tracking")
+    folder = v2gpyomo.generate(6, tmp_path / "fleet", regime="tracking")
+    fleet = v2gpyomo.load(folder, {"horizon.step_minutes": 120})
+    assert fleet.vehicles["station"].duplicated().any()
     optimum = v2gpyomo.solve(fleet, solver="piqp", method="monolithic").objective
     result = v2gpyomo.solve(fleet, solver="ipopt", method="admm", workers=1, gap=0.01)
     assert result.status == "optimal"

@@ -115,7 +115,9 @@ def test_simulate_and_plan_keep_a_limit_on_a_total(scenario):
     assert planned.table("zone_power").agg(["min", "max"]).tolist() == pytest.approx([-3, 13], abs=1e-3)
 
 
-@pytest.mark.parametrize(("method", "complementarity"), [each for each in METHODS if each[1] != "integer"])
+@pytest.mark.parametrize(
+    ("method", "complementarity"), [("monolithic", "taylor"), ("admm", "auto"), ("admm", "wang")]
+)
 def test_the_feeder_case_is_exact(method, complementarity):
     result = v2gpyomo.solve(
         KNOWN / "region-feeder", method=method, complementarity=complementarity, workers=1

@@ -6,7 +6,7 @@ from typing import Any
 from v2gpyomo import blocks as built_in
 from v2gpyomo.blocks import coordination
 from v2gpyomo.errors import InputError
-from v2gpyomo.formulation.compose import _choose
+from v2gpyomo.formulation.choosing import choose_blocks
 from v2gpyomo.formulation.composition import is_built_in
 from v2gpyomo.formulation.data_files import NEWER
 from v2gpyomo.formulation.listing import ORDER, in_order
@@ -40,7 +40,7 @@ class Choice:
         self.strategy = next((name for block, name in PENALTIES.items() if block in declares), None)
         penalties = [block for block in listed if block.declare in PENALTIES]
         self.plain = _without(source, {block.name for block in listed if not is_built_in(block)})
-        chosen = _choose(self.plain.config if isinstance(self.plain, Scenario) else self.plain)[0]
+        chosen = choose_blocks(self.plain.config if isinstance(self.plain, Scenario) else self.plain)[0]
         self.needed = [block for block in chosen if self._applies(block) and not block.cut_for]
         if self.strategy:
             self._check_station_list(listed, penalties)

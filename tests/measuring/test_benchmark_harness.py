@@ -10,8 +10,8 @@ from benchmarks import features, heats
 from benchmarks.__main__ import main
 from benchmarks.markdown import DOCS, rewrite
 from benchmarks.process import DONE, FAILED, MEMORY_LIMIT, TIME_LIMIT, run_limited
-from benchmarks.records import Heat, Log, Record
 from benchmarks.ratios import ratios
+from benchmarks.records import Heat, Log, Record
 
 
 def parent_of(child):

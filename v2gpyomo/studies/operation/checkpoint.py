@@ -119,7 +119,7 @@ def _rebuilt(kind: type, name: str, arrays: dict[str, np.ndarray]) -> Any:
 def _fingerprint(scenario: Scenario, formulation: Formulation, policy: Policy) -> str:
     """Of all that makes it the same run. `[solve]` may change: a resumed run may need more time."""
     config = scenario.config
-    model = config.model.model_dump(exclude={"blocks", "replace"})
+    model = config.model.model_dump(exclude={"blocks", "replace", "file"})  # simulate takes no file
     texts = [_FORMAT, repr((policy, model, config.terms, scenario.times[0], scenario.steps, scenario.dt))]
     unused = [name for name in OUTCOME_COLUMNS if scenario.bookings[name].isna().all()]
     tables = [scenario.stations, scenario.vehicles, scenario.bookings.drop(columns=unused)]

@@ -19,7 +19,8 @@ from v2gpyomo.engine.compile import fleet
 SCENARIOS = Path(__file__).parents[2] / "scenarios"
 METHODS = [
     {"method": "monolithic"},
-    *({"method": "admm", "complementarity": each, "workers": 2} for each in ("integer", "taylor", "wang")),
+    *({"method": "admm", "complementarity": each, "workers": 1} for each in ("integer", "wang")),
+    {"method": "admm", "complementarity": "taylor", "workers": 2},
 ]
 NO_DISCHARGE = """def no_discharge(model):
     @model.Constraint(model.vehicles, model.steps)

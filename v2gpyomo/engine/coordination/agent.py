@@ -15,6 +15,7 @@ from v2gpyomo.engine.integers.rounding import Rounding
 from v2gpyomo.engine.integers.settling import rounded, searched
 from v2gpyomo.engine.integers.strategies import STRATEGIES, Strategy, exclusive_pairs
 from v2gpyomo.engine.integers.subproblem import Point, Subproblem
+from v2gpyomo.engine.integers.tidying import tidied
 from v2gpyomo.engine.solvers.toolbox import Toolbox
 
 if TYPE_CHECKING:
@@ -138,6 +139,12 @@ class Agent:
         self.point = searched(
             self.problem, self._at(self.price), self.relaxed, self.point, gap, nodes, thorough
         )
+        return self._reply(self.point)
+
+    @unless_out_of_time
+    def tidy(self) -> Reply:
+        assert self.point is not None
+        self.point = tidied(self.problem, self.point, np.full(self.part.group_count, self.point.fixed))
         return self._reply(self.point)
 
     def fix_modes(self, in_turns: bool, coupled: bool) -> None:

@@ -36,7 +36,8 @@ def solve_in_clusters(task: Task, standing: Standing) -> Steps:
     """Each station alone; then together those that share a broken limit, until none is broken."""
     fleet, before = task.fleet, standing
     assert fleet is not None
-    standing = yield from _never_valid(solve_separable(replace(task, fleet=None), standing))
+    alone = replace(task, fleet=None, options=task.options.model_copy(update={"tidy": False}))
+    standing = yield from _never_valid(solve_separable(alone, standing))
     points = [point for point in standing.best.points if point]
     bounds = np.array(
         [point.bound + part.constants.sum() for part, point in zip(task.parts, points, strict=True)]

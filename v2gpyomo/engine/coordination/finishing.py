@@ -14,7 +14,6 @@ from v2gpyomo.engine.coordination.tying import tie, tied_point, untie
 from v2gpyomo.engine.integers.subproblem import Point, Subproblem
 from v2gpyomo.engine.integers.tidying import tidied
 from v2gpyomo.engine.solvers.toolbox import Toolbox
-from v2gpyomo.errors import OutOfMemoryError, SolveError
 
 _PARTS_AT_ONCE = 6  # enough cars to take turns in following a total, and still a small LP
 
@@ -22,7 +21,7 @@ _PARTS_AT_ONCE = 6  # enough cars to take turns in following a total, and still 
 def then_tidied(task: Task, steps: Steps) -> Steps:
     standing = yield from steps
     best, points = standing.best, list(standing.best.points)
-    if not task.options.tidy or task.options.complementarity == "relaxed" or best.value == inf:
+    if not task.tidies or best.tidy or best.value == inf:
         return standing
     yield standing
     task.progress("Choosing among schedules of equal cost")
@@ -59,11 +58,5 @@ def tidy_batch(
             [*points, Point(fleet_x, np.zeros(1, bool), 0.0, duals=np.zeros(0))],
             [*fixed, np.ones(1, bool)],
         )
-    point = tied_point(problem.part, points)
-    try:
-        point = tidied(problem, point, np.concatenate(fixed))
-    except OutOfMemoryError:
-        raise
-    except SolveError:
-        pass  # the schedule is as good as it was
+    point = tidied(problem, tied_point(problem.part, points), np.concatenate(fixed))
     return [each.x for each in untie(point, parts)[0]]

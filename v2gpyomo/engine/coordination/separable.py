@@ -24,10 +24,12 @@ def solve_separable(task: Task, standing: Standing) -> Steps:
                     f"{reply.broken} of {groups} station groups needed more than the relaxation."
                 )
             yield standing
+        if tidy := task.tidies and value < inf:  # while the parts are at their workers
+            value = stations.sweep("tidy").cost
     except OutOfTimeError:
         yield standing.offered(Schedule(stations.collect()))
         raise
-    return standing.offered(Schedule(stations.collect(), None, value))
+    return standing.offered(Schedule(stations.collect(), None, value, tidy=tidy))
 
 
 def _sweeps(task: Task, stations: Stations) -> Iterator[tuple[str, Reply]]:

@@ -7,7 +7,7 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 from itertools import chain
 from math import inf, isfinite, nan
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -16,7 +16,9 @@ from v2gpyomo.engine.compile.part import Part
 from v2gpyomo.engine.integers.subproblem import Point
 from v2gpyomo.engine.solvers.toolbox import Toolbox
 from v2gpyomo.engine.workers.pool import Pool
-from v2gpyomo.scenario.options import SolveOptions
+
+if TYPE_CHECKING:
+    from v2gpyomo.scenario.options import SolveOptions
 
 AUTO_NODES = 500  # `auto` must end by itself, and a count of nodes ends alike on every machine
 FEW_INTEGERS = 150  # up to here `auto` searches a whole tied problem
@@ -28,6 +30,7 @@ class Schedule:
     fleet_x: np.ndarray | None = None
     value: float = inf  # infinite unless it is valid
     price: np.ndarray | None = None  # of each entry of the totals, if one solve gave it
+    tidy: bool = False
 
 
 @dataclass(frozen=True)
@@ -95,7 +98,7 @@ def last_standing(steps: Steps) -> Standing:
 class Task:
     parts: Sequence[Part]
     fleet: Part | None
-    options: SolveOptions
+    options: "SolveOptions"
     toolbox: Toolbox
     pool: Pool
     progress: Callable[[str], None] = lambda _: None
@@ -107,6 +110,10 @@ class Task:
     @property
     def thorough(self) -> bool:
         return self.options.searches(self.car_steps)
+
+    @property
+    def tidies(self) -> bool:
+        return self.options.tidy and self.options.complementarity != "relaxed"
 
     @property
     def car_steps(self) -> int:

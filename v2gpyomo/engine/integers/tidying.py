@@ -16,6 +16,7 @@ from v2gpyomo.engine.integers.exact import search
 from v2gpyomo.engine.integers.subproblem import Point, Subproblem
 from v2gpyomo.engine.integers.switching import columns_named, improved_by_proposal, only_modes
 from v2gpyomo.engine.solvers.interface import Limits
+from v2gpyomo.errors import OutOfMemoryError, SolveError
 
 _AT_LIMIT = 1e-6
 _NO_PRICE = 1e-8
@@ -25,6 +26,15 @@ _SAME_COST = 1e-6
 
 def tidied(problem: Subproblem, point: Point, fixed: np.ndarray) -> Point:
     """`fixed`: the groups whose integers were chosen, and stay."""
+    try:
+        return _tidied(problem, point, fixed)
+    except OutOfMemoryError:
+        raise
+    except SolveError:
+        return point  # it is as good as it was
+
+
+def _tidied(problem: Subproblem, point: Point, fixed: np.ndarray) -> Point:
     part, program, switched = problem.part, problem.part.program, ~only_modes(problem.part)
     if (switched & ~fixed).any():
         problem.fix(fixed, point.x)

@@ -65,7 +65,8 @@ class ProcessPool(Pool):
         results: dict[int, Any] = {}
         numbered, left = enumerate(jobs), dict[int, tuple]()
         with self._guarded():
-            self._brief(_expect_of_jobs, Expected.of(PRODUCT))
+            on_matrices = getattr(function, "__module__", "").startswith(f"{ENGINE}coordination")
+            self._brief(_expect_of_jobs, Expected.of(ENGINE if on_matrices else PRODUCT))
             why = self._share_out(function, numbered, left, results)
         if why:
             left.update(numbered)

@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from v2gpyomo.engine import clock
+from v2gpyomo.engine.workers.fingerprints import ENGINE, Expected
 
 _ENVIRONMENT = {
     # The workers fill the cores; BLAS threads inside them would only get in each other's way.
@@ -99,6 +100,8 @@ def _prepare(parent: int) -> None:
         multiprocessing.set_start_method("fork", force=True)
     for name in _NEEDED:
         import_module(f"v2gpyomo.{name}")
+    import_module("scipy.sparse.csgraph")
+    Expected.of(ENGINE)  # the first comparison with the caller then finds most of its work done
 
 
 def _end_with(parent: int) -> None:

@@ -46,20 +46,32 @@ def meter_cut(model: pyo.AbstractModel) -> None:
         covered = (unit - rest) * np.floor(supply / unit)
         return m.meter_import[s, t] >= sum(drawn(v) for v in m.parked[s, t]) - covered
 
+    @model.Param(
+        model.stations, model.steps, doc="About the largest swing of a parked two-way car; or 0 [kW]"
+    )
+    def large_swing(m, s, t):
+        return typical_swing(m, s, t, _ORDER)
+
     model.could_waste = subset(
         model.meter_spread,
-        where=lambda m, s, t: typical_swing(m, s, t, _ORDER) > 0,
+        where=lambda m, s, t: m.large_swing[s, t] > 0,
         doc="A car is there that could go either way",
     )
     model.unlike_cars = subset(
         model.meter_spread,
-        where=lambda m, s, t: typical_swing(m, s, t, _ORDER) > 1.1 * typical_swing(m, s, t, -_ORDER),
-        doc="Such cars of different powers are there",
+        where=lambda m, s, t: (
+            sum(
+                (swing(m, v) < 0.9 * m.large_swing[s, t]) * m.max_charge[v] * m.max_discharge[v]
+                for v in m.parked[s, t]
+            )
+            > 0
+        ),
+        doc="A smaller such car is there too",
     )
 
     @model.Constraint(model.could_waste, doc="What no other car can give is imported")
     def charge_is_imported(m, s, t):
-        return rounded_balance(m, s, t, typical_swing(m, s, t, _ORDER))
+        return rounded_balance(m, s, t, m.large_swing[s, t])
 
     @model.Constraint(model.unlike_cars, doc="The same, counted in the smallest car's swing")
     def small_charge_is_imported(m, s, t):

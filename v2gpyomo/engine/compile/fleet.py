@@ -119,14 +119,17 @@ def _compile_stations(
         if each.keyed and each.name in entries.numbers
     ]
     families = _families(well_mixed(scenario, station_groups(scenario)), keyed)
-    groups, part_cars = [group for family in families for group in family], PART_SIZE / scenario.steps
+    # A large fleet that nothing ties needs no small parts to draw samples from.
+    large = not entries.count and len(scenario.vehicles) * scenario.steps > 2 * BATCH_SIZE
+    part_size = PART_SIZE * (3 if large else 1)
+    groups, part_cars = [group for family in families for group in family], part_size / scenario.steps
     firsts = starts_of(list(map(len, families)))
     runs = [
         (at + start, at + end)
         for at, family in zip(firsts, families, strict=False)
         for start, end in _runs(family, part_cars)
     ]
-    size = BATCH_SIZE // PART_SIZE
+    size = max(1, BATCH_SIZE // part_size)
     build = StationBuild(formulation.station, data, groups, entries, watch, spread)
     return build.parts([runs[at : at + size] for at in range(0, len(runs), size)]), build
 

@@ -19,27 +19,30 @@ nav:
       - importing.md
       - input-files.md
       - series.md
-      - synthetic-fleets.md
-      - scenario-reference.md
-  - Model:
       - sites.md
-      - mathematics.md
-      - own-blocks.md
-      - model-files.md
-      - totals.md
-      - methods.md
-      - solvers.md
-      - cluster.md
+      - synthetic-fleets.md
   - Answers:
       - results.md
       - studies.md
+      - python.md
+  - Model:
+      - own-blocks.md
+      - totals.md
+      - model-files.md
+  - Selling and operating:
+      - reserve.md
       - flexibility.md
       - operation.md
-      - reserve.md
       - ocpp.md
+  - Solving:
+      - methods.md
+      - solvers.md
+      - cluster.md
   - Evidence:
       - benchmarks.md
       - paper.md
-  - python.md
-  - api.md
-  - architecture.md
+  - Reference:
+      - scenario-reference.md
+      - mathematics.md
+      - api.md
+      - architecture.md

@@ -9,7 +9,7 @@ from v2gpyomo.studies.market.headroom import NOISE_KW, SIGNS, Grid, Headroom, Se
 from v2gpyomo.studies.operation.record import Record
 
 _OTHER = {"inject": "absorb", "absorb": "inject"}
-_ROUNDS = 3  # of moving the baseline
+_ROUNDS = 6  # of moving the baseline
 
 
 @dataclass(frozen=True)
@@ -80,10 +80,11 @@ class Dispatcher:
         surplus = {way: float((holds.sum(axis=1) - needed)[self.ways == way].sum()) for way in SIGNS}
         short, other = sorted(SIGNS, key=surplus.__getitem__)
         sells_other = needed[self.ways == other].any()
-        amount = min(-surplus[short], surplus[other] if sells_other else np.inf)
+        to_spare = surplus[other] if sells_other else np.inf
+        amount = min(-surplus[short], to_spare)
         if amount < MISSING_KW / 10:
             return False
-        # Only a car that has the energy for a larger hold gains one.
+        # A car that has the energy for a larger hold gains all that it moves.
         hours = max(each.hours for each in self.ledger.services if each.way == short)
         lasting = self._headroom().room[short].min(axis=1) * self.grid.efficiency[:, 0] / hours
         wish = np.maximum(lasting - holds[self.ways == short].sum(axis=0), 0)
@@ -91,6 +92,13 @@ class Dispatcher:
         moved = self._move(other, amount, self._movable(other, np.minimum(wish, undoing)), -undoing)
         if moved < amount - NOISE_KW:
             moved += self._move(other, amount - moved, self._movable(other, wish * (undoing == 0)), -wish)
+        if moved <= NOISE_KW:  # one that has only the power gains the energy of this one step
+            times = max(1.0, hours / self.record.scenario.dt)
+            unused = self._headroom().free_kw(short)[:, 0] - holds[self.ways == short].sum(axis=0)
+            wish = (
+                times * np.maximum(unused, 0) * (lasting < holds[self.ways == short].sum(axis=0) + NOISE_KW)
+            )
+            moved = self._move(other, min(times * amount, to_spare), self._movable(other, wish), -undoing)
         return moved > NOISE_KW
 
     def _deliver(self, holds: np.ndarray) -> None:

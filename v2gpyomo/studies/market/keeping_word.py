@@ -36,7 +36,7 @@ def solve_roughly(engine: Engine, scenario: Scenario) -> Result:
     wastes a little energy to make room, and the chargers follow its net powers.
     """
     relaxed = {"complementarity": "relaxed"} if _is_ideal(scenario) else {}
-    return solve_unseen(engine, scenario, gap=_ROUGH_GAP, **relaxed)
+    return solve_unseen(engine, scenario, gap=_ROUGH_GAP, search=False, **relaxed)
 
 
 def solve_unseen(engine: Engine, scenario: Scenario, **options: Any) -> Result:

@@ -35,7 +35,7 @@ def conclude(
         plan, verdict = _with_own_variables(scenario, plan, verdict, engine)
     if verdict.breaches:
         raise SolveError(_why_withheld(verdict))
-    warnings = _setback_warnings(log)
+    warnings = [*log.warnings, *_setback_warnings(log)]
     best = _in_hindsight(scenario, engine, warnings) if hindsight else None
     objective, bound = sum(verdict.terms.values()), None
     # With `after`, the bound holds only among the schedules that are as cheap as the first solve.

@@ -32,6 +32,7 @@ class Log:
     seconds: list[float] = field(default_factory=list)  # for each plan
     methods: list[str] = field(default_factory=list)
     solvers: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)  # the compiler's, about blocks
     setbacks: list[dict[str, str]] = field(default_factory=list)  # time, cause, and what was used
 
 
@@ -151,6 +152,8 @@ class Planner:
         log = self.memory.log
         log.iterations += result.iterations
         log.stations_solved += len(result.scenario.stations)
+        if run := self.engine.last_run:
+            log.warnings = list(dict.fromkeys([*log.warnings, *run.compiled.warnings]))
         log.methods = sorted({*log.methods, result.method})
         log.solvers = sorted({*log.solvers, *result.solver.split("+")})
         return result

@@ -115,6 +115,10 @@ class SolveOptions(Section):
         asked = self.complementarity == "integer" or self.gap < SolveOptions.model_fields["gap"].default
         return asked or car_steps <= _SEARCHED_CAR_STEPS if self.search is None else self.search
 
+    def for_pieces_of(self, car_steps: int) -> "SolveOptions":
+        """For many solves: the size of the whole decides on a search, and not that of each piece."""
+        return self.model_copy(update={"search": self.searches(car_steps)})
+
 
 class FlexOptions(Section):
     """How `flex` calls the fleet."""

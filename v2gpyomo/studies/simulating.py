@@ -49,7 +49,8 @@ def simulate(
             "a reliability has no effect, since no reserve is sold. Add [objective.reserve_market] and a "
             "product with a price, or leave it out."
         )
-    with gentle_interrupt(), Engine(scenario.config.solve) as engine:
+    asked = scenario.config.solve.for_pieces_of(len(scenario.vehicles) * scenario.steps)
+    with gentle_interrupt(), Engine(asked) as engine:
         path = Path(checkpoint) if checkpoint else None
         run = (
             Selling(scenario, policy, engine, path, reliability)

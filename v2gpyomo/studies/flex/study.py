@@ -103,12 +103,8 @@ def flexibility(
 def _sweep(
     scenario: Scenario, calls: list[Call], prices: list[float], path: Any, progress: Progress
 ) -> tuple[Result, dict[Call, list[Answer]], list[str]]:
-    asked = scenario.config.solve
-    closer = {
-        "gap": asked.gap * _GAP_SHARE,
-        "search": asked.searches(len(scenario.vehicles) * scenario.steps),
-    }
-    with gentle_interrupt(), Engine(asked.model_copy(update=closer)) as engine:
+    asked = scenario.config.solve.for_pieces_of(len(scenario.vehicles) * scenario.steps)
+    with gentle_interrupt(), Engine(asked.model_copy(update={"gap": asked.gap * _GAP_SHARE})) as engine:
         try:
             progress("Solving the baseline")
             baseline = engine.solve(scenario)

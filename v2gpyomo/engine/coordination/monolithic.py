@@ -8,7 +8,7 @@ import numpy as np
 from v2gpyomo.engine.coordination.agent import complementarity_error
 from v2gpyomo.engine.coordination.integer_bound import bound_with_integers
 from v2gpyomo.engine.coordination.sizing import with_whole_sizes
-from v2gpyomo.engine.coordination.task import FEW_INTEGERS, Schedule, Standing, Steps, Task
+from v2gpyomo.engine.coordination.task import AUTO_NODES, FEW_INTEGERS, Schedule, Standing, Steps, Task
 from v2gpyomo.engine.coordination.tying import tie, untie
 from v2gpyomo.engine.integers.completion import TOLERANCE
 from v2gpyomo.engine.integers.rounding import round_and_improve
@@ -46,7 +46,7 @@ def solve_monolithic(task: Task, standing: Standing) -> Steps:
         return _offered(task, standing, problem, "integer", point)
     if complementarity == "integer" or program.integer.sum() <= FEW_INTEGERS:
         standing = standing.noted("The relaxation is no valid schedule; the whole problem was searched.")
-        point = settle(problem, program, relaxed, gap, task.nodes and 20 * task.nodes)
+        point = settle(problem, program, relaxed, gap, task.nodes and 20 * AUTO_NODES)
         return _offered(task, standing, problem, "integer", point)
     if relaxed.broken[-1] and relaxed.price is not None:
         standing = yield from with_whole_sizes(task, standing, untie(relaxed, task.parts)[0], relaxed.price)

@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from v2gpyomo.scenario.options import SolveOptions
 
 AUTO_NODES = 500  # `auto` must end by itself, and a count of nodes ends alike on every machine
+_TINY_CAR_STEPS = 100  # a node then takes next to nothing
 FEW_INTEGERS = 150  # up to here `auto` searches a whole tied problem
 
 
@@ -105,7 +106,9 @@ class Task:
 
     @property
     def nodes(self) -> int | None:
-        return None if self.options.complementarity == "integer" else AUTO_NODES
+        if self.options.complementarity == "integer":
+            return None
+        return AUTO_NODES * (20 if self.car_steps <= _TINY_CAR_STEPS else 1)
 
     @property
     def thorough(self) -> bool:

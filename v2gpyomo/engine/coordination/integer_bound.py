@@ -6,8 +6,8 @@ from v2gpyomo.engine.clock import Deadline
 from v2gpyomo.engine.coordination.fleet_side import FleetSide
 from v2gpyomo.engine.coordination.monitor import FEW_GROUPS
 from v2gpyomo.engine.coordination.stations import Stations
-from v2gpyomo.engine.coordination.task import Standing, Steps, Task
-from v2gpyomo.engine.integers.switching import only_modes
+from v2gpyomo.engine.coordination.task import UNSEARCHED, Standing, Steps, Task
+from v2gpyomo.engine.integers.switching import on_real_chargers
 
 _SPARE_SHARE = 0.9
 _ROOT_ONLY = 1
@@ -21,8 +21,8 @@ def bound_with_integers(task: Task, standing: Standing, price: np.ndarray, broke
     value = standing.best.value
     if task.proven(standing) or task.fleet is None or value == np.inf or not task.toolbox.can("MILP"):
         return standing
-    if not task.thorough and not all(only_modes(part).all() for part in task.parts):
-        return standing
+    if not task.thorough and any(on_real_chargers(part).any() for part in task.parts):
+        return standing.noted(UNSEARCHED)
     if broken > FEW_GROUPS and task.options.time_limit is None and not task.options.search:
         return standing.noted(
             "With a time limit, spare time goes into a tighter bound from integer stations."

@@ -8,7 +8,8 @@ import numpy as np
 from v2gpyomo.engine.clock import OutOfTimeError
 from v2gpyomo.engine.coordination.agent import Reply
 from v2gpyomo.engine.coordination.stations import Stations
-from v2gpyomo.engine.coordination.task import Schedule, Standing, Steps, Task
+from v2gpyomo.engine.coordination.task import UNSEARCHED, Schedule, Standing, Steps, Task
+from v2gpyomo.engine.integers.switching import on_real_chargers
 
 
 def solve_separable(task: Task, standing: Standing) -> Steps:
@@ -29,6 +30,9 @@ def solve_separable(task: Task, standing: Standing) -> Steps:
     except OutOfTimeError:
         yield standing.offered(Schedule(stations.collect()))
         raise
+    unproven = value < inf and not (task.thorough or task.proven(standing, value))
+    if unproven and any(on_real_chargers(part).any() for part in task.parts):
+        standing = standing.noted(UNSEARCHED)
     return standing.offered(Schedule(stations.collect(), None, value, tidy=tidy))
 
 

@@ -22,6 +22,7 @@ if TYPE_CHECKING:
 
 AUTO_NODES = 500  # `auto` must end by itself, and a count of nodes ends alike on every machine
 _TINY_CAR_STEPS = 100  # a node then takes next to nothing
+UNSEARCHED = "The chargers' switches were not searched. With search = true, more time narrows the gap."
 FEW_INTEGERS = 150  # up to here `auto` searches a whole tied problem
 
 

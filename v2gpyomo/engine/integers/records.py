@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from v2gpyomo.engine.compile.entries import priced_columns
-from v2gpyomo.engine.compile.part import ABSENT, VEHICLES, Part
+from v2gpyomo.engine.compile.part import ABSENT, ROWS, VEHICLES, Part
 from v2gpyomo.engine.compile.program import CORE, Program
 from v2gpyomo.engine.integers.best_answers import CAR, LEVELS, METER, SHIFTS, STEP, TOTAL, WAY, Records
 from v2gpyomo.engine.integers.subproblem import Point
@@ -13,6 +13,7 @@ from v2gpyomo.engine.integers.subproblem import Point
 _FAR = 1e9  # the compiled loops know no infinity
 _NO_POWER, _FORBIDDEN = 1e-4, 1e3
 _KINK = 0.02  # per kW, of a typical price: how firmly a total with no curvature of its own is held
+_FIRMNESS = 0.02  # per kW, of what other rows add to a meter's price over the horizon
 _PULL = 0.05  # per kWh squared, of a typical price: how firmly a level is held where other rows bind
 # The convex solve evens out a large fleet's totals afterwards, so its cars feel little of their curvature.
 _FELT_BY_CARS, _LEAST_FELT = 25, 0.06
@@ -50,6 +51,13 @@ def record(part: Part, objective: Program, start: Point) -> Recorded:
         held * _PULL * typical,
         values_of(x, part, "energy"),
     )
+    # Other rows, as for a peak, hold a meter too: at their price alone, any power would do as well.
+    meter = part.columns["station_power"]
+    tying = np.arange(len(objective.tier)) >= part.starts[-1, ROWS]
+    at_meter = np.abs(cost - objective.cost - _through(objective, start, tying))[meter]
+    firmness = _FIRMNESS * at_meter.sum(axis=1, keepdims=True)
+    meters["square"] += firmness
+    meters["slope"] -= 2 * firmness * x[meter]
     totals = _totals(part, objective, start, lower, upper, typical)
     return Recorded(Records(cars, steps, ways, meters, entries, totals), plugged, typical)
 

@@ -9,7 +9,7 @@ from v2gpyomo.engine.compile.program import Program
 from v2gpyomo.engine.integers.exact import solve_exactly
 from v2gpyomo.engine.integers.rounding import round_and_improve
 from v2gpyomo.engine.integers.subproblem import InfeasibleError, Point, Subproblem
-from v2gpyomo.engine.integers.switching import improved_by_proposal, only_modes, proposable
+from v2gpyomo.engine.integers.switching import improved_by_proposal, on_real_chargers
 
 
 def settle(
@@ -45,7 +45,7 @@ def searched(
     thorough: bool,
 ) -> Point:
     """Within so many `nodes`. Unless it is `thorough`, the proposals of switches stand as they are."""
-    proposed = relaxed.broken & proposable(problem.part) & ~only_modes(problem.part)
+    proposed = relaxed.broken & on_real_chargers(problem.part)
     wanted = relaxed.broken if thorough else relaxed.broken & ~proposed
     close = known.value - known.bound <= _enough(problem, relaxed, gap)
     if close or not wanted.any() or not problem.toolbox.can(objective.kind.name):

@@ -34,6 +34,12 @@ def only_modes(part: Part) -> np.ndarray:
     return np.bincount(part.group_of(COLUMNS)[others], minlength=part.group_count) == 0
 
 
+def on_real_chargers(part: Part) -> np.ndarray:
+    """Whether each group has minimum powers or too few chargers, and can be given a proposal."""
+    switches = columns_named(part, "charge_on", "discharge_on", "plugged")
+    return proposable(part) & (np.bincount(part.group_of(COLUMNS)[switches], minlength=part.group_count) > 0)
+
+
 def proposable(part: Part) -> np.ndarray:
     """Whether each group has cars, and no integers but those that a proposal sets."""
     if not part.facts.cars:

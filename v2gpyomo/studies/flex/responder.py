@@ -11,7 +11,7 @@ from v2gpyomo.engine.coordination.agent import unless_out_of_time
 from v2gpyomo.engine.coordination.tying import tied_point, untie
 from v2gpyomo.engine.integers.settling import rounded, settle
 from v2gpyomo.engine.integers.subproblem import Point, Subproblem
-from v2gpyomo.engine.integers.switching import only_modes, proposable
+from v2gpyomo.engine.integers.switching import on_real_chargers
 from v2gpyomo.engine.solvers.toolbox import Toolbox
 from v2gpyomo.studies.flex.calls import Answer, Call, curve
 from v2gpyomo.studies.flex.notice import held_until
@@ -87,7 +87,7 @@ class Responder:
         self.problem, self.free_from = Subproblem(part, self.toolbox), step
         self.groups = [part.groups(at, at + 1) for at in range(part.group_count)]
         self.tight: dict[int, Subproblem] = {}
-        self.proposes = proposable(part) & ~only_modes(part) & (not self.thorough)
+        self.proposes = on_real_chargers(part) & (not self.thorough)
         if self.proposes.any():
             self.loss = part.group_costs(self.baseline) - part.group_costs(self.problem.solve(part.program).x)
 

@@ -37,6 +37,13 @@ def test_the_blocks_turn_off_what_a_proposal_may_not_do(tmp_path):
     assert result.objective == near(-3) and sorted(result.plan.discharge[0]) == near([0, 0, 6])
 
 
+def test_a_priced_peak_gives_a_long_session_at_the_least_power(tmp_path):
+    """20 kWh at 0.2, and a peak of 4 kW at 1 where the relaxation has 2.5."""
+    terms = "[model]\nterminal_price = 5\n[objective.energy_cost]\n[objective.demand_charge]\nprice = 1"
+    scenario = site(tmp_path, [0.2] * 8, terms, cars=[{"final_kwh": 20, "min_charge_kw": 4}])
+    assert valid(scenario, search=False).objective == near(8)
+
+
 @pytest.mark.parametrize("method", ["monolithic", "admm"])
 def test_a_region_leaves_a_rest_that_is_below_the_minimum(tmp_path, method):
     """7 kWh through 6 kW: 4 kW at 0.1 and the least of 3 kW at 0.5."""

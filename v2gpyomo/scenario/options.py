@@ -117,7 +117,7 @@ class SolveOptions(Section):
 
     def for_pieces_of(self, car_steps: int) -> "SolveOptions":
         """For many solves: the size of the whole decides on a search, and not that of each piece."""
-        return self.model_copy(update={"search": self.searches(car_steps)})
+        return self if self.searches(car_steps) else self.model_copy(update={"search": False})
 
 
 class FlexOptions(Section):

@@ -154,6 +154,7 @@ def browser():
 def open_report(browser, tmp_path):
     """Opens a report, and fails the test on any error, dialog or request for another file."""
     page, trouble, path = browser.new_page(offline=True), [], tmp_path / "report.html"
+    page.set_default_timeout(120_000)  # for a busy machine
     page.on("pageerror", trouble.append)
     page.on("dialog", lambda dialog: (trouble.append(dialog.message), dialog.dismiss()))
     page.on("console", lambda message: message.type == "error" and trouble.append(message.text))
@@ -162,7 +163,7 @@ def open_report(browser, tmp_path):
 
     def open_page(result, flex=None):
         page.goto(write_report(path, result, flex).as_uri())
-        page.wait_for_selector("body[data-drawn]", timeout=120_000)
+        page.wait_for_selector("body[data-drawn]")
         assert page.locator(".plot:has(.main-svg)").count() == page.locator(".plot").count() >= 6
         return page
 

@@ -101,6 +101,8 @@ def test_bad_input_lists_every_problem_and_writes_nothing(tmp_path):
     ("arguments", "message"),
     [
         (["solve", "example:comuters", "--out", "out"], 'Did you mean "commuters"?'),
+        (["solve", "commuters", "--out", "out"], 'Did you mean "example:commuters"?'),
+        (["study", "example:commuters", "--out", "out"], "with a study are reserve-value, station-size"),
         (["solve", "nowhere", "--out", "out"], "nowhere"),
         (["solve", "example:commuters", "--out", "out", "--method", "magic"], "method"),
         (["solve", "example:commuters", "--out", "out", "--set", "nonsense"], "nonsense"),
@@ -114,6 +116,21 @@ def test_bad_usage_exits_with_2(tmp_path, monkeypatch, arguments, message):
     done = run(*arguments)
     assert (done.exit_code, list(tmp_path.iterdir())) == (2, [])
     assert message in done.stderr
+
+
+def test_verify_explains_swapped_arguments_and_the_folder_of_a_plan(tmp_path):
+    out = tmp_path / "next"
+    levels = dict.fromkeys(["compact-1", "compact-2", "van", "city", "estate"], 20)
+    v2gpyomo.plan("example:commuters", levels, now="2024-06-04T21:00", look_ahead_hours=1).write(
+        out, report=False
+    )
+
+    swapped = run("verify", out, "example:commuters")
+    assert swapped.exit_code == 2 and "That folder holds a result" in swapped.stderr
+
+    done = run("verify", "example:commuters", out)
+    assert done.exit_code == 1 and "The folder is from plan" in done.stdout
+    assert v2gpyomo.verify(v2gpyomo.read_result(out).scenario, out) == []  # the advice works
 
 
 def test_a_bad_destination_is_refused_before_solving(fleet, replace_solve):

@@ -24,6 +24,8 @@ def verify(
 
     Give the same `--set` and `--model` as to `solve`. The exit status is 1 if there is a breach.
     """
+    from v2gpyomo.output.reading import read_summary
+
     breaches = v2gpyomo.verify(common.load_scenario(scenario, overrides, model), folder)
     if not breaches:
         common.say("Valid: the schedule keeps every rule, and costs what its summary says.")
@@ -38,4 +40,9 @@ def verify(
     common.say(
         f"Not valid: {len(breaches)} {'breach' if len(breaches) == 1 else 'breaches'} ({kinds}).{hint}"
     )
+    if command := next((name for name in ("bid", "plan") if name in read_summary(folder)), None):
+        common.say(
+            f"The folder is from {command}, which solves a window of the scenario with what was known then. "
+            "Check it against that, in Python: v2gpyomo.verify(v2gpyomo.read_result(folder).scenario, folder)"
+        )
     raise typer.Exit(common.NO_VALID_SCHEDULE)

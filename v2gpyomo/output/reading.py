@@ -47,7 +47,10 @@ def read_result(folder: str | Path) -> Result:
 def read_summary(folder: Path) -> dict[str, Any]:
     path = folder / "summary.json"
     if not path.is_file():
-        raise InputError(f"{folder} is not a result folder: it has no summary.json.")
+        raise InputError(
+            f"{folder} is not a result folder: it has no summary.json. Give the folder that a command such "
+            "as solve wrote with --out."
+        )
     try:
         summary = json.loads(path.read_text(encoding="utf-8-sig"))
     except (OSError, ValueError) as error:

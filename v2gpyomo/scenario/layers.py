@@ -10,7 +10,7 @@ from typing import Any
 
 from v2gpyomo.errors import InputError, Problem, did_you_mean
 from v2gpyomo.files.series.sources import replaces
-from v2gpyomo.scenario.examples import PREFIX, scenario_path
+from v2gpyomo.scenario.examples import PREFIX, example_scenarios, scenario_path
 from v2gpyomo.scenario.toml_file import line_of_key, read_toml
 
 SCENARIO_FILE = "scenario.toml"
@@ -138,12 +138,18 @@ def display_name(path: Path, folder: Path) -> str:
 
 
 def _scenario_file(path: Path) -> Path:
-    path = Path(os.path.abspath(os.path.expanduser(scenario_path(path))))
+    given, path = str(path), Path(os.path.abspath(os.path.expanduser(scenario_path(path))))
     file = path / SCENARIO_FILE if os.path.isdir(path) else path
     if os.path.isfile(file):
         return file
     beside = os.listdir(file.parent) if os.path.isdir(file.parent) and os.access(file.parent, os.R_OK) else []
-    hint = did_you_mean(file.name, beside) or f" Give a folder with a {SCENARIO_FILE}, or that file."
+    hint = f" Give a folder with a {SCENARIO_FILE}, or that file."
+    if file != path and "summary.json" in beside:
+        hint = f" That folder holds a result.{hint}"
+    elif file == path and given in example_scenarios():
+        hint = f' Did you mean "{PREFIX}{given}"?'
+    else:
+        hint = did_you_mean(file.name, beside) or hint
     raise InputError(f"there is no scenario at {file}.{hint}")
 
 

@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 
 from v2gpyomo.errors import InputError, Problem, did_you_mean
-from v2gpyomo.scenario.examples import scenario_path
+from v2gpyomo.scenario.examples import PREFIX, example_scenarios, scenario_path
 from v2gpyomo.scenario.toml_file import line_of_key, read_toml
 
 STUDY_FILE = "study.toml"
@@ -113,6 +113,11 @@ def read_definition(path: str | os.PathLike[str]) -> Definition:
     if not file.is_file():
         beside = [each.name for each in file.parent.glob("*.toml") if each.name != "scenario.toml"]
         hint = did_you_mean(file.name, beside) or f" Give a study file, or a folder with a {STUDY_FILE}."
+        if os.fspath(path).startswith(PREFIX):
+            shipped = [
+                name for name, folder in example_scenarios().items() if (folder / STUDY_FILE).is_file()
+            ]
+            hint = f" The examples with a study are {', '.join(shipped)}."
         raise InputError(f"there is no study at {file}.{hint}")
     text, keys = read_toml(file, file.name)
     return Definition(keys, file.parent, file, text)

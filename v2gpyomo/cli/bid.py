@@ -88,7 +88,7 @@ def _show(result: "Result") -> None:
     figures, currency = result.extra["bid"], result.scenario.config.currency
     common.say(bid_wording.grounds(figures))
     offered = result.reserve[result.reserve["volume_kw"] > 0]
-    rows = [["", "kW", f"{currency}/MW/h", "holding costs", "chance", "expected"]]
+    rows = [["", "kW", f"bid, {currency}/MW/h", "of it, cost", "chance", f"expected, {currency}"]]
     rows += [
         [
             f"{row['product']} {row['direction']} {row['start']:%H:%M}-{row['end']:%H:%M}",

@@ -130,7 +130,7 @@ def _gates(
         load(source, overrides)  # a key at fault may be the cause
     raise InputError(
         "there is nothing to bid for. The scenario needs [objective.reserve_market], and under "
-        "[products.NAME] a price whose volume is not sold yet. See example:reserve."
+        "[products.NAME] a price whose volume is not sold yet. See example:reserve-auction."
     )
 
 

@@ -8,7 +8,6 @@ from v2gpyomo.results.missing_reserve import MISSING_KW
 from v2gpyomo.studies.market.headroom import NOISE_KW, SIGNS, Grid, Headroom, Service, share_of
 from v2gpyomo.studies.operation.record import Record
 
-_OTHER = {"inject": "absorb", "absorb": "inject"}
 _ROUNDS = 6  # of moving the baseline
 
 

@@ -44,5 +44,5 @@ nav:
   - Reference:
       - scenario-reference.md
       - mathematics.md
-      - api.md
+      - Python API: api.md
       - architecture.md

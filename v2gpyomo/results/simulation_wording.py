@@ -35,8 +35,8 @@ def rows(figures: Mapping[str, Any], currency: str) -> list[tuple[str, str]]:
         ("What happened", outcome("")),
         ("Charging to full on arrival", outcome("on_arrival_")),
         ("Perfect knowledge", outcome("perfect_knowledge_")),
-        *_reserve_rows(figures, currency),
         ("Saving kept", "unknown" if kept is None else f"{kept:.0%} of what perfect knowledge saves"),
+        *_reserve_rows(figures, currency),
     ]
 
 

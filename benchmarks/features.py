@@ -19,7 +19,7 @@ from benchmarks.process import DONE, run_limited
 
 _HEADER = ("Fleet", "Run", "Time, s", "Ratio", "Peak, GB", "Objective", "Gap")
 _LIMITS = 400, 12  # seconds and GB
-_SEARCH_SECONDS = 60
+_SEARCH_SECONDS = 20
 _OF_REAL_CHARGERS = {"vehicles": ["min_charge_kw", "min_discharge_kw"], "stations": ["chargers"]}
 _AFRR = """
 [objective.reserve_market]

@@ -78,7 +78,7 @@ def _top_level(
 
 def main() -> None:
     # Imports make a great many objects and no garbage: scanning them, now and at exit, takes half a second.
-    gc.set_threshold(200_000)
+    gc.set_threshold(700_000)
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # its idle threads spin on the workers' cores
     try:
         app(prog_name="v2gpyomo")

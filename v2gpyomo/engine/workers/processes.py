@@ -20,7 +20,7 @@ from v2gpyomo.errors import SolveError
 
 GRACE_SECONDS = 2.0  # after the deadline, for jobs to hand in what they have
 _POLL_SECONDS = 0.1
-_PER_MESSAGE = 64  # residents; each message is held twice more on its way
+_PER_MESSAGE = 2  # residents: a small message travels while the next is packed, in memory that is used again
 
 
 class ProcessPool(Pool):
@@ -39,11 +39,13 @@ class ProcessPool(Pool):
         try:
             with self._guarded():
                 self._brief(_clear, Expected.of(ENGINE))
+                travelling: list[Future] = []
                 for start in range(0, len(residents), _PER_MESSAGE * self.size):
                     some = residents[start : start + _PER_MESSAGE * self.size]
-                    self._gather(
-                        [self._submit(k, _adopt, pack(some[k :: self.size])) for k in range(self.size)]
-                    )
+                    sent = [self._submit(k, _adopt, pack(some[k :: self.size])) for k in range(self.size)]
+                    self._gather(travelling)
+                    travelling = sent
+                self._gather(travelling)
             self._away = len(residents)
         except DiffersError as why:
             self._warn_of_working_alone(why)

@@ -1,12 +1,13 @@
 """Starting worker processes. Nothing heavy is imported, so they can start while the caller loads."""
 
+import gc
 import os
 import signal
 import threading
 import time
 from collections.abc import Iterator
 from concurrent.futures import BrokenExecutor
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, nullcontext, suppress
 from importlib import import_module
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -65,7 +66,7 @@ def start_worker() -> Worker:
 @contextmanager
 def head_start() -> Iterator[None]:
     """Start workers now, on cores that would be idle, for a pool that is likely to follow."""
-    _spare.extend(_spawn() for _ in range(_MOST_EARLY if cores() > 1 else 0))
+    _spare.extend(_spawn(early=True) for _ in range(_MOST_EARLY if cores() > 1 else 0))
     try:
         yield
     finally:
@@ -73,10 +74,10 @@ def head_start() -> Iterator[None]:
             _spare.pop().stop()
 
 
-def _spawn() -> Worker:
+def _spawn(early: bool = False) -> Worker:
     from loky import ProcessPoolExecutor
 
-    executor = ProcessPoolExecutor(1, initializer=_prepare, initargs=(os.getpid(),), env=_ENVIRONMENT)
+    executor = ProcessPoolExecutor(1, initializer=_prepare, initargs=(os.getpid(), early), env=_ENVIRONMENT)
     # The first job starts the process. It inherits that Ctrl-C is ignored, until it has its own handler.
     with clock.on_interrupt(signal.SIG_IGN):
         executor.submit(os.getpid)
@@ -87,7 +88,7 @@ def _spawn() -> Worker:
     return Worker(executor, pid)
 
 
-def _prepare(parent: int) -> None:
+def _prepare(parent: int, early: bool) -> None:
     signal.signal(signal.SIGINT, lambda *_: clock.interrupted.set())
     with suppress(OSError):  # if Linux must kill for memory, let it take a worker: the caller can explain
         Path("/proc/self/oom_score_adj").write_text("1000")
@@ -98,10 +99,25 @@ def _prepare(parent: int) -> None:
         # Pyomo makes a lock when it is imported. Under any other start method that is a named semaphore,
         # which outlives a worker that is killed.
         multiprocessing.set_start_method("fork", force=True)
-    for name in _NEEDED:
-        import_module(f"v2gpyomo.{name}")
-    import_module("scipy.sparse.csgraph")
-    Expected.of(ENGINE)  # the first comparison with the caller then finds most of its work done
+    gc.disable()  # imports make a great many objects, and no garbage
+    with _leaving_a_core() if early else nullcontext():
+        for name in _NEEDED:
+            import_module(f"v2gpyomo.{name}")
+        import_module("scipy.sparse.csgraph")
+        Expected.of(ENGINE)  # the first comparison with the caller then finds most of its work done
+    gc.freeze()
+    gc.enable()
+
+
+@contextmanager
+def _leaving_a_core() -> Iterator[None]:
+    """The caller is still loading, and all wait for that."""
+    with ExitStack() as stack:
+        with suppress(AttributeError, OSError):  # not every system lets a process choose
+            allowed = os.sched_getaffinity(0)
+            os.sched_setaffinity(0, sorted(allowed)[1:])
+            stack.callback(os.sched_setaffinity, 0, allowed)
+        yield
 
 
 def _end_with(parent: int) -> None:

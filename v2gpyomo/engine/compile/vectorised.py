@@ -56,7 +56,9 @@ def compile_vectorised(
             raise
         except Exception as error:  # the direct build either copes or says what is wrong
             raise NotVectorisedError(f'"{name}" does not run on arrays ({error})', block) from error
-    return builder.finish(composition, watch)
+    part = builder.finish(composition, watch)
+    vars(builder.m).clear()  # its rules refer back to the builder, whose arrays would wait for the collector
+    return part
 
 
 class _Builder:

@@ -42,7 +42,9 @@ class OutOfMemoryError(SolveError):
 
 def did_you_mean(word: str, known: Iterable[str]) -> str:
     """A sentence that suggests the nearest known word, with a leading space; else nothing."""
-    nearest = get_close_matches(word, list(known), n=1)
+    known = list(known)
+    in_other_case = [each for each in known if each != word and str(each).lower() == str(word).lower()]
+    nearest = in_other_case or get_close_matches(word, known, n=1)
     return f' Did you mean "{nearest[0]}"?' if nearest else ""
 
 

@@ -174,3 +174,23 @@ def test_an_interrupted_run_resumes_to_the_same_end(whole, tmp_path):
 def test_a_reliability_without_reserve_is_refused():
     with pytest.raises(InputError, match="no reserve is sold"):
         v2gpyomo.simulate("scenarios/commuters", reliability=0.9)
+
+
+def test_a_call_that_breaks_an_own_rule_is_withheld_and_the_advice_works():
+    def capped(spare):
+        def cap(model):
+            @model.Constraint(model.vehicles, model.steps)
+            def gentle(m, v, t):
+                return m.charge[v, t] + spare * m.spare[v, t] <= 4
+
+        booked, series = [trip("a", 0, 6, 7, notice=48, kwh=50)], {"up": at({2: 1})}
+        keys = {"model": {"blocks": [cap]}}
+        return fleet(None, booked, days=1, series=series, keys=keys, inject_called="up", block_hours=3)
+
+    with pytest.raises(v2gpyomo.SolveError, match=r"gentle(.|\n)*charge \+ spare"):
+        simulate(capped(spare=0))
+    result = simulate(capped(spare=1))
+    # The 10 kWh of the call are won back at 4 kW at most, in the three hours before the trip.
+    assert column(result, "delivered_kw")[2] == pytest.approx(10, abs=1e-3)
+    assert result.plan.charge.max() <= 4 + 1e-4
+    assert result.short_trips.empty

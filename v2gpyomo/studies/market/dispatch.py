@@ -72,6 +72,7 @@ class Dispatcher:
             np.maximum(wish, -self.power),
             wish,
         )
+        wish = np.minimum(wish, self.ahead.spare[:, at])
         self._move("absorb", np.inf, self._movable("absorb", wish), -lacking)
 
     def _move_baseline(self, holds: np.ndarray, needed: np.ndarray) -> bool:

@@ -102,16 +102,21 @@ class Headroom:
     meter: np.ndarray  # stations by steps
     planned: np.ndarray  # holds, as services by cars by steps
     room: dict[str, np.ndarray]  # the kWh that a call in each way may have moved by each step's end
+    spare: np.ndarray  # the most that a car may recover with, beside the built-in limits
 
     @classmethod
     def of_plan(
-        cls, scenario: Scenario, services: list[Service], plan: Plan, planned: np.ndarray | None = None
+        cls,
+        scenario: Scenario,
+        services: list[Service],
+        plan: Plan,
+        planned: np.ndarray | None = None,
+        spare: np.ndarray | None = None,
     ) -> "Headroom":
         power, battery = plan.charge - plan.discharge, batteries(scenario)
         planned = np.zeros((len(services), *power.shape)) if planned is None else planned * scenario.parked
-        rough = cls(
-            Grid(scenario), services, slice(0, scenario.steps), power, plan.station_power, planned, {}
-        )
+        spare, steps = np.full(power.shape, np.inf) if spare is None else spare, slice(0, scenario.steps)
+        rough = cls(Grid(scenario), services, steps, power, plan.station_power, planned, {}, spare)
         # The solve has found a way to win back what the plan's own holds would take.
         proven = np.minimum(rough.called("inject", planned), (plan.energy - battery.reserve)[:, 1:])
         inject = np.maximum(rough.may_owe(plan.energy), proven)
@@ -125,7 +130,9 @@ class Headroom:
         owed[car, departure] = energy[car, departure] - scenario.trips["need_kwh"].to_numpy(float)
         owed[:, -1] = np.minimum(owed[:, -1], energy[:, -1] - due_kwh(scenario))
         owed = np.maximum(owed, 0)
-        spare = self.grid.within(self.steps, "absorb", self.free_kw("absorb"), self.meter)
+        spare = self.grid.within(
+            self.steps, "absorb", np.minimum(self.free_kw("absorb"), self.spare), self.meter
+        )
         for step in range(scenario.steps - 1, 0, -1):
             owed[:, step] = np.minimum(
                 owed[:, step], owed[:, step + 1] + battery.charge_gain * spare[:, step]

@@ -7,6 +7,7 @@ import numpy as np
 
 from v2gpyomo.engine.core import Engine
 from v2gpyomo.output.result import Result
+from v2gpyomo.results.reserve_tables import SPARE
 from v2gpyomo.scenario.positions import Position, with_positions
 from v2gpyomo.scenario.scenario import Scenario
 from v2gpyomo.studies.market.headroom import NOISE_KW, Headroom, Service
@@ -25,6 +26,11 @@ class Duty:
     price: np.ndarray
 
 
+def has_own_rules(scenario: Scenario) -> bool:
+    """Only a solve knows what they allow, so that cars do no more than the plan has held ready."""
+    return bool(scenario.config.model.blocks or scenario.config.model.replace)
+
+
 class Replanner(Planner):
     """Set `duty` before asking for orders. The holds of the last valid plan are kept in the memory."""
 
@@ -33,7 +39,7 @@ class Replanner(Planner):
     def __init__(self, engine: Engine, memory: Memory, altered: Set[str], services: list[Service]) -> None:
         super().__init__(engine, memory, altered)
         self.services = services
-        self._drafted = np.zeros(0)  # the holds of the last solve
+        self._drafted = np.zeros(0)  # the holds of the last solve, and after them its spare power
 
     def orders_for(self, window: Scenario, power: np.ndarray, steps: int) -> Orders:
         self._steps, standing = steps, self.memory.orders
@@ -49,7 +55,7 @@ class Replanner(Planner):
         return self._under(window, orders.since(first), planned)
 
     def _standing_holds(self, window: Scenario, first: int) -> np.ndarray:
-        holds, orders = np.zeros((len(self.services), *window.location.shape)), self.memory.orders
+        holds, orders = np.zeros((len(self.services) + 1, *window.location.shape)), self.memory.orders
         if orders:
             kept = self.memory.market["planned"][:, :, first - orders.first :][:, :, : window.steps]
             holds[:, :, : kept.shape[2]] = kept
@@ -58,7 +64,8 @@ class Replanner(Planner):
     def _under(self, window: Scenario, orders: Orders, planned: np.ndarray) -> tuple[Headroom, np.ndarray]:
         trial = Record(window, self.altered)
         trial.follow(replace(orders, first=0), window.steps)
-        return Headroom.of_plan(window, self.services, trial.plan, planned), trial.energy
+        spare = planned[-1] if has_own_rules(window) else None
+        return Headroom.of_plan(window, self.services, trial.plan, planned[:-1], spare), trial.energy
 
     def _amend(self, window: Scenario, power: np.ndarray) -> Draft | None:
         """As long as the stations with news can make up for it, the others keep their plan."""
@@ -87,6 +94,6 @@ class Replanner(Planner):
         if positions:  # each step and direction has a volume of its own, which includes the margin
             piece = with_positions(piece, positions, block_hours=piece.dt, symmetric=False, margin=0.0)
         result = solve_roughly(self.engine, piece) if positions else solve_unseen(self.engine, piece)
-        for at, key in enumerate(keys):
+        for at, key in enumerate([*keys, SPARE]):
             self._drafted[at, cars] = result.plan.holds.get(key, 0.0)
         return result

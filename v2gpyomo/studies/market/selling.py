@@ -24,7 +24,7 @@ from v2gpyomo.studies.market.dispatch import Dispatcher, Ledger
 from v2gpyomo.studies.market.headroom import Grid, services_of
 from v2gpyomo.studies.market.history import history_for
 from v2gpyomo.studies.market.offering import Bidder, Lot
-from v2gpyomo.studies.market.replanning import Duty, Replanner
+from v2gpyomo.studies.market.replanning import Duty, Replanner, has_own_rules
 from v2gpyomo.studies.market.settling import beside_hindsight, settled
 from v2gpyomo.studies.operation.policy import Policy, whole_steps
 from v2gpyomo.studies.operation.record import Orders
@@ -104,12 +104,12 @@ class Selling(Simulation):
         return super().orders_for(window, steps)
 
     def carry_out(self, window: Scenario, orders: Orders, end: int) -> None:
-        record, model = self.record, self.scenario.config.model
+        record = self.record
         if not self.ledger.sold_kw[:, record.step : end].any():
             record.follow(orders, end)
             return
         ahead, energy = self.planner.headroom(window, orders, record.step)
-        improvise = not (model.blocks or model.replace)  # their limits on holds are in the plan's alone
+        improvise = not has_own_rules(self.scenario)
         record.follow(orders, end, Dispatcher(record, self._grid, self.ledger, ahead, energy, improvise))
 
     def conclude(self, hindsight: bool) -> Result:

@@ -34,7 +34,7 @@ def conclude(
     if verdict.breaches and (scenario.config.model.blocks or scenario.config.model.replace):
         plan, verdict = _with_own_variables(scenario, plan, verdict, engine)
     if verdict.breaches:
-        raise SolveError(_why_withheld(verdict))
+        raise SolveError(_why_withheld(scenario, verdict))
     warnings = [*log.warnings, *_setback_warnings(log)]
     best = _in_hindsight(scenario, engine, warnings) if hindsight else None
     objective, bound = sum(verdict.terms.values()), None
@@ -78,7 +78,7 @@ def conclude(
     )
 
 
-def _why_withheld(verdict: Verdict) -> str:
+def _why_withheld(scenario: Scenario, verdict: Verdict) -> str:
     # Where no values of a block's variables fit what happened, the check only finds that they have none.
     faults = dict.fromkeys(
         f'no values of the variables of block "{each.block}" fit'
@@ -88,11 +88,15 @@ def _why_withheld(verdict: Verdict) -> str:
         if each.block != "numbers"
     )
     listed = "".join(f"\n  {fault}" for fault in list(faults)[:5])
+    calls = (
+        " A call, and the recovery from it, move a car's power without asking your block. State the rule for "
+        "them too: a car draws at most charge + spare, and feeds at most discharge + held_out."
+    )
     return (
         f"what happened breaks the scenario, and is withheld:{listed}\n"
         "A block of your own sees one window at a time, with steps from 0, remembers only what it declares "
         "with v2gpyomo.carried, and cannot foresee an unannounced trip. "
-        "Give such a rule a price, or use solve."
+        f"Give such a rule a price, or use solve.{calls if scenario.config.product_list else ''}"
     )
 
 

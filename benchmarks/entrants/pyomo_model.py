@@ -14,6 +14,7 @@ def stations_model(scenario: Scenario, integer: bool) -> pyo.ConcreteModel:
     most_charge, most_discharge = power_limits(scenario)
     least, most = meter_limits(scenario)
     buy, sell = prices(scenario)
+    location, base = scenario.location, scenario.base_kw  # each access looks for edits to the tables
     final = scenario.vehicles["final_kwh"].to_numpy(float)
     trips = list(scenario.trips.itertuples())
     returning = {(trip.row, trip.arrival - 1): k for k, trip in enumerate(trips)}
@@ -52,9 +53,9 @@ def stations_model(scenario: Scenario, integer: bool) -> pyo.ConcreteModel:
 
     @model.Constraint(stations, steps)
     def meter(m, s, t):
-        there = np.flatnonzero(scenario.location[:, t] == s).tolist()
+        there = np.flatnonzero(location[:, t] == s).tolist()
         drawn = sum(m.charge[v, t] - m.discharge[v, t] for v in there)
-        return m.imported[s, t] - m.exported[s, t] == drawn + scenario.base_kw[s, t]
+        return m.imported[s, t] - m.exported[s, t] == drawn + base[s, t]
 
     @model.Expression(steps)
     def power(m, t):

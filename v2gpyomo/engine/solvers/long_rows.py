@@ -12,7 +12,6 @@ import scipy.sparse as sp
 from v2gpyomo.engine.compile.program import Program, free_columns, stack
 
 _LARGEST_SUM = 2**31
-_QUICK_LENGTH, _MANY_COLUMNS = 170, 100_000  # in a large problem, such pieces also order and factor faster
 
 
 def with_short_rows(program: Program) -> Program:
@@ -20,8 +19,6 @@ def with_short_rows(program: Program) -> Program:
     height, width = program.matrix.shape
     # A tenth is left as room for the partial sums.
     most = _LARGEST_SUM // (height + width + 1) * 9 // 10
-    if width >= _MANY_COLUMNS:
-        most = min(most, _QUICK_LENGTH)
     lengths = np.diff(program.matrix.indptr)
     if lengths.max(initial=0) <= most:
         return program

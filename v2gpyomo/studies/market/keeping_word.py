@@ -9,13 +9,14 @@ from v2gpyomo.engine.core import Engine
 from v2gpyomo.output.result import Result
 from v2gpyomo.results.missing_reserve import MISSING_KW, missing_kw, missing_reserve_warnings
 from v2gpyomo.results.verification.check import check
-from v2gpyomo.scenario.options import SolveOptions
+from v2gpyomo.scenario.options import AdmmOptions, SolveOptions
 from v2gpyomo.scenario.positions import Key, Position, with_positions
 from v2gpyomo.scenario.reserve import offers
 from v2gpyomo.scenario.scenario import Scenario
 from v2gpyomo.studies.operation.keeping import is_tied
 
 _ROUGH_GAP = 0.02
+_MANY_CARS, _ROUGH_SWEEPS = 300, 10
 _STAKE = 0.1  # of a missing kWh's price, for a kW that is missing for an hour
 
 
@@ -37,6 +38,13 @@ def solve_roughly(engine: Engine, scenario: Scenario) -> Result:
     """
     relaxed = {"complementarity": "relaxed"} if _is_ideal(scenario) else {}
     return solve_unseen(engine, scenario, gap=_ROUGH_GAP, search=False, **relaxed)
+
+
+def solve_for_bid(engine: Engine, scenario: Scenario) -> Result:
+    """A large fleet could take hundreds of sweeps over the last percent of a forecast."""
+    if len(scenario.vehicles) <= _MANY_CARS:
+        return solve_unseen(engine, scenario)
+    return solve_unseen(engine, scenario, gap=_ROUGH_GAP, admm=AdmmOptions(max_iterations=_ROUGH_SWEEPS))
 
 
 def solve_unseen(engine: Engine, scenario: Scenario, **options: Any) -> Result:

@@ -18,7 +18,7 @@ from v2gpyomo.studies.market.auctions import Auctions, block_on_clock, is_auctio
 from v2gpyomo.studies.market.futures import Blocks, Futures
 from v2gpyomo.studies.market.history import History
 from v2gpyomo.studies.market.holding_cost import holding_costs
-from v2gpyomo.studies.market.keeping_word import at_stake, solve_unseen
+from v2gpyomo.studies.market.keeping_word import at_stake, solve_for_bid
 
 _COLUMNS = ["product", "direction", "start", "end", "volume_kw", "revenue"]
 _COLUMNS += ["price", "holding_cost", "chance", "expected_revenue"]
@@ -111,7 +111,7 @@ class Bidder:
         return _Pricing(np.array([lot.fallback[first:end].mean() for first, end in lot.blocks]), None)
 
     def _solved(self, scenario: Scenario, warnings: list[str]) -> Result:
-        result = solve_unseen(self.engine, scenario)
+        result = solve_for_bid(self.engine, scenario)
         if clock.interrupted.is_set():
             raise KeyboardInterrupt
         if result.stopped:

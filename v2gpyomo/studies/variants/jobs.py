@@ -105,7 +105,7 @@ def _failure(error: BaseException) -> Failed:
 
 def _settle_in() -> None:
     if multiprocessing.parent_process() is not None:
-        gc.set_threshold(200_000)  # as the command line does
+        gc.set_threshold(200_000)  # imports make a great many objects, and no garbage
         # Dask's workers are daemons, which may start no process; a large solve needs one to be stoppable.
         multiprocessing.current_process().daemon = False
 
